@@ -1,0 +1,1 @@
+"""Each system's rules, and the search for a rule's settings."""

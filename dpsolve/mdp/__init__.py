@@ -1,0 +1,1 @@
+"""Explicit sparse MDPs: storage, validation, array forms and chain structure."""

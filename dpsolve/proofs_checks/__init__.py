@@ -1,0 +1,1 @@
+"""Structural claims, their verdicts, and the shapes of policies."""

@@ -1,0 +1,1 @@
+"""Text, plots, HTML pages and saved results."""

@@ -1,0 +1,1 @@
+"""Criteria, algorithms and error bounds, over the Bellman operator interface."""

@@ -1,0 +1,1 @@
+"""Problem files, sweeps, comparisons and parallel runs."""

@@ -1,0 +1,77 @@
+"""Progress that is saved now and then, so that a long computation can resume."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpsolve.support.archive import plain, read_archive, write_archive
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.files import PathLike, check_writable
+
+_LEAST_PAUSE = 2.0
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of nested plain data and arrays."""
+    digest = hashlib.sha256()
+
+    def fallback(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            digest.update(np.ascontiguousarray(value).data)
+            return list(value.shape)
+        return plain(value)
+
+    digest.update(json.dumps(parts, default=fallback, sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """Named entries in one file, which belongs to one problem."""
+
+    def __init__(self, path: PathLike, problem: str) -> None:
+        check_writable(path)
+        self._path, self._problem = path, problem
+        self._entries: dict[str, Any] = {}
+        self._due = time.monotonic() + _LEAST_PAUSE
+        self._root, self._prefix = self, ""
+        if Path(path).exists():
+            kind, content = read_archive(path)
+            if kind != "checkpoint" or content["problem"] != problem:
+                raise InvalidModel(
+                    f"{path} is not a checkpoint of this problem with these options. "
+                    "Give another path, or delete it to start afresh."
+                )
+            self._entries = content["entries"]
+
+    def within(self, name: str) -> "Checkpoint":
+        """A view for one part of the work, whose entries cannot clash with another's."""
+        part = object.__new__(Checkpoint)
+        part._root, part._prefix = self._root, f"{self._prefix}{name}/"
+        return part
+
+    def get(self, name: str) -> Any:
+        return self._root._entries.get(self._prefix + name)
+
+    def offer(self, name: str, make: Callable[[], Any]) -> None:
+        """Save `make()` if a save is due. Saving takes at most about a twentieth of the time."""
+        if time.monotonic() >= self._root._due:
+            self.put(name, make())
+
+    def put(self, name: str, entry: Any, now: bool = True) -> None:
+        """Keep `entry` in place of the unfinished work within `name`."""
+        root, key = self._root, self._prefix + name
+        root._entries = {k: v for k, v in root._entries.items() if not k.startswith(key + "/")}
+        root._entries[key] = entry
+        if now or time.monotonic() >= root._due:
+            self.flush()
+
+    def flush(self) -> None:
+        root, began = self._root, time.monotonic()
+        content = {"problem": root._problem, "entries": root._entries}
+        write_archive(root._path, "checkpoint", content)
+        root._due = time.monotonic() + max(_LEAST_PAUSE, 20 * (time.monotonic() - began))

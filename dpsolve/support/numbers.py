@@ -1,0 +1,40 @@
+"""Numbers as people type them: 1/3, 25%, 0,5 and 1 200."""
+
+import re
+from fractions import Fraction
+
+_GROUPED = {
+    ".": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+_SPACED_GROUP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
+
+
+def read_number(text: str, mark: str = ".") -> Fraction | None:
+    """The exact value of `text` where `mark` is the decimal mark, or None if it is no number."""
+    text = re.sub(r"[$€£¥]", "", text.replace("\u2212", "-")).strip().lstrip("'")
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    if text.count("/") == 1:
+        above, below = (read_number(part, mark) for part in text.split("/"))
+        return above / below if above is not None and below else None
+    scale = Fraction(1, 100) if text.endswith("%") else Fraction(1)
+    if text.startswith(("-", "+")):
+        scale, text = (-scale if text[0] == "-" else scale), text[1:]
+    digits = _SPACED_GROUP.sub("", text.removesuffix("%").strip())
+    other = "," if mark == "." else "."
+    if _GROUPED[mark].fullmatch(digits):
+        digits = digits.replace(other, "")
+    if other in digits:
+        return None
+    digits = digits.replace(mark, ".")
+    return scale * Fraction(digits) if _PLAIN.fullmatch(digits) else None
+
+
+def typed_number(value: object) -> object:
+    """A number for text such as "1/3" or "25%"; anything else is returned as it is."""
+    number = read_number(value) if isinstance(value, str) and "," not in value else None
+    return value if number is None else float(number)

@@ -1,0 +1,151 @@
+"""Records: named numbers and arrays that compiled code reads and writes by attribute.
+
+They let one function, written with `self.holding[i]` and `s.stock`, run as plain Python or as
+machine code. In compiled code a record is one pointer, to a table with each field's address and
+shape. Its type depends on field names alone, so a function compiles once for every instance size.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+from numba.np.arrayobj import make_array, populate_array
+
+from dpsolve.support.arrays import Array
+
+WORD = ir.IntType(64)
+_SLOT = 5  # words per field: an address and up to four axes
+
+
+class RecordType(types.Type):
+    def __init__(self, fields: tuple[tuple[str, Any], ...], mutable: bool) -> None:
+        self.fields = dict(fields)
+        self.mutable = mutable
+        listed = ", ".join(f"{name}: {kind}" for name, kind in fields)
+        super().__init__(f"{'Record' if mutable else 'ReadOnly'}({listed})")
+
+
+class Record:
+    """Fields for compiled code. Arrays are shared, not copied; a 0-d array is a number."""
+
+    def __init__(self, fields: Mapping[str, Any], mutable: bool = False) -> None:
+        self.fields = {
+            name: value if isinstance(value, Record) else np.asarray(value, order="C")
+            for name, value in fields.items()
+        }
+        self._table = np.zeros((len(fields) + 1, _SLOT), np.int64)
+        kinds = []
+        for slot, (name, value) in zip(self._table, self.fields.items(), strict=False):
+            if isinstance(value, Record):
+                slot[0] = value.address
+                kinds.append((name, value.type))
+                continue
+            slot[: 1 + value.ndim] = value.ctypes.data, *value.shape
+            item = from_dtype(value.dtype)
+            array = value.ndim and types.Array(item, value.ndim, "C", readonly=not mutable)
+            kinds.append((name, array or item))
+        self.type = RecordType(tuple(kinds), mutable)
+        self.address = self._table.ctypes.data
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self.__dict__["fields"][name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+def views(vector: Array, shapes: Mapping[str, tuple[int, ...]]) -> Iterator[tuple[str, Array]]:
+    """Named windows onto consecutive stretches of one vector."""
+    start = 0
+    for name, shape in shapes.items():
+        size = int(np.prod(shape))
+        yield name, vector[start : start + size].reshape(shape)
+        start += size
+
+
+@register_model(RecordType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, record: RecordType) -> None:
+        super().__init__(manager, record, WORD)
+
+
+@typeof_impl.register(Record)
+def _type_of(record: Record, context: Any) -> RecordType:
+    return record.type
+
+
+@unbox(RecordType)
+def _unbox(record: RecordType, instance: Any, boxer: Any) -> Any:
+    address = boxer.pyapi.object_getattr_string(instance, "address")
+    value = boxer.pyapi.long_as_longlong(address)
+    boxer.pyapi.decref(address)
+    return NativeValue(value)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = RecordType
+
+    def generic_resolve(self, record: RecordType, name: str) -> Any:
+        return record.fields.get(name)
+
+
+def _word(builder: Any, record: RecordType, table: Any, name: str, word: int) -> Any:
+    position = list(record.fields).index(name) * _SLOT + word
+    value = builder.load(builder.gep(builder.inttoptr(table, WORD.as_pointer()), [WORD(position)]))
+    # Tables never change, so these loads may be lifted out of loops.
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+@lower_getattr_generic(RecordType)
+def _get(context: Any, builder: Any, record: RecordType, table: Any, name: str) -> Any:
+    kind = record.fields[name]
+    address = _word(builder, record, table, name, 0)
+    if isinstance(kind, RecordType):
+        return address
+    item = context.get_data_type(getattr(kind, "dtype", kind))
+    pointer = builder.inttoptr(address, item.as_pointer())
+    if not isinstance(kind, types.Array):
+        return context.unpack_value(builder, kind, pointer)
+    shape = [_word(builder, record, table, name, 1 + axis) for axis in range(kind.ndim)]
+    strides = [WORD(context.get_abi_sizeof(item))]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array = make_array(kind)(context, builder)
+    populate_array(
+        array,
+        data=pointer,
+        shape=cgutils.pack_array(builder, shape),
+        strides=cgutils.pack_array(builder, strides),
+        itemsize=strides[-1],
+        meminfo=None,
+    )
+    return array._getvalue()
+
+
+@lower_setattr_generic(RecordType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    record, given = signature.args
+    kind = record.fields[name]
+    if not record.mutable or not isinstance(kind, types.Number):
+        raise TypeError(f"'{name}' cannot be assigned here")
+    if isinstance(kind, types.Integer) and isinstance(given, types.Float):
+        raise TypeError(f"'{name}' holds whole numbers, but is given a fraction")
+    pointer = context.get_data_type(kind).as_pointer()
+    address = builder.inttoptr(_word(builder, record, arguments[0], name, 0), pointer)
+    context.pack_value(builder, kind, context.cast(builder, arguments[1], given, kind), address)

@@ -1,0 +1,162 @@
+"""Tables of results, in every output format. Users' text stays text in each."""
+
+import csv
+import html
+import io
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from dpsolve.support.errors import Error
+from dpsolve.support.files import PathLike, replacing
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+
+
+def cell_text(value: Any) -> str:
+    """A value as a person would read it."""
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        if value and not 1e-4 <= abs(value) < 1e12:
+            return f"{value:.6g}"
+        return f"{value + 0.0:.6f}".rstrip("0").rstrip(".")
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} = {cell_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(cell_text, value)) + "]"
+    return str(value)
+
+
+def _spreadsheet_cell(value: Any) -> Any:
+    if isinstance(value, Fraction):
+        return float(value)
+    if value is None or isinstance(value, int | float):
+        return value
+    text = cell_text(value)
+    return "'" + text if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write rows as they come. Text that a spreadsheet would run as a formula gets a quote."""
+    with replacing(path) as stream:
+        text = io.TextIOWrapper(stream, encoding="utf-8", newline="")
+        writer = csv.writer(text)
+        writer.writerow(map(_spreadsheet_cell, columns))
+        writer.writerows(map(_spreadsheet_cell, row) for row in rows)
+        text.detach()
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Rows under named columns. It prints as text and shows as HTML in Jupyter."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str = ""
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]], title: str = "") -> "Table":
+        """A table with a row for each mapping."""
+        columns = list(dict.fromkeys(key for record in records for key in record))
+        return cls(columns, [[record.get(key) for key in columns] for record in records], title)
+
+    def _texts(self) -> list[list[str]]:
+        return [[cell_text(cell) for cell in row] for row in (self.columns, *self.rows)]
+
+    def _numeric(self) -> list[bool]:
+        def is_number(cell: Any) -> bool:
+            return cell is None or bool(re.match(r"$|[-+]?(\d|inf)", cell_text(cell)))
+
+        return [all(is_number(row[i]) for row in self.rows) for i in range(len(self.columns))]
+
+    def __repr__(self) -> str:
+        texts = [[re.sub(r"[\x00-\x1f\x7f]", " ", cell) for cell in row] for row in self._texts()]
+        widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+        texts.insert(1, ["-" * width for width in widths])
+        pads = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
+        lines = [
+            "  ".join(pad(*item) for pad, *item in zip(pads, row, widths, strict=True)).rstrip()
+            for row in texts
+        ]
+        return "\n".join([self.title, *lines] if self.title else lines)
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+
+        def escape(text: str) -> str:
+            text = html.escape(" ".join(text.split()), quote=False)
+            return re.sub(r"[\\|*`]|\](?=\()|\b_|_\b", r"\\\g<0>", text)
+
+        lines = [[escape(cell) for cell in row] for row in self._texts()]
+        lines.insert(1, ["--:" if numeric else "---" for numeric in self._numeric()])
+        body = "\n".join("| " + " | ".join(line) + " |" for line in lines)
+        return f"{escape(self.title)}\n\n{body}" if self.title else body
+
+    def to_latex(self) -> str:
+        """A `tabular` environment that needs no package."""
+
+        def escape(cell: Any) -> str:
+            if isinstance(cell, Fraction) and cell.denominator > 1:
+                return rf"${'-' * (cell < 0)}\frac{{{abs(cell.numerator)}}}{{{cell.denominator}}}$"
+            text = "".join(_LATEX.get(letter, letter) for letter in cell_text(cell))
+            return "{}" + text if text.startswith(("[", "*")) else text
+
+        header, *body = (
+            " & ".join(map(escape, row)) + r" \\" for row in (self.columns, *self.rows)
+        )
+        align = "".join("r" if numeric else "l" for numeric in self._numeric())
+        lines = [rf"\begin{{tabular}}{{{align}}}", header, r"\hline", *body, r"\end{tabular}"]
+        return "\n".join([escape(self.title), "", *lines] if self.title else lines)
+
+    def to_html(self) -> str:
+        """A `<table>` element."""
+        sides = ["right" if numeric else "left" for numeric in self._numeric()]
+
+        def line(row: list[str], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        header, *body = self._texts()
+        caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
+        rows = "\n".join(line(row, "td") for row in body)
+        return f"<table>{caption}<thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table>"
+
+    _repr_html_ = to_html
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a CSV file, with numbers at full precision."""
+        write_csv(path, self.columns, self.rows)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame`, if pandas is installed."""
+        try:
+            import pandas
+        except ImportError:
+            raise Error("to_pandas needs pandas: pip install pandas") from None
+        return pandas.DataFrame(list(self.rows), columns=list(self.columns))
+
+
+class Tabular(ABC):
+    """A result that shows as a table in Jupyter, and converts to pandas."""
+
+    @abstractmethod
+    def table(self) -> Table: ...
+
+    def _summary(self) -> Table:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        return self._summary().to_html()
+
+    def to_pandas(self) -> Any:
+        """`table()` as a `pandas.DataFrame`, if pandas is installed."""
+        return self.table().to_pandas()
