@@ -1,0 +1,108 @@
+"""What a problem's numbers mean: its states, actions, objective and measures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dpsolve.mdp.space import Layout, Space, restore_space
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel, unknown
+from dpsolve.support.records import views
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """The tallies that a model keeps: the parts of its objective, then its other measures.
+
+    Attributes:
+        shapes: Each tally's name and shape.
+        parts: How many of the leading tallies add up to the objective.
+        ratios: Measures that are one tally over another, such as a fill rate.
+    """
+
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    parts: int = 0
+    ratios: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        return Layout(self.shapes).width
+
+    @property
+    def part_columns(self) -> int:
+        return Layout(dict(list(self.shapes.items())[: self.parts])).width
+
+    def measures(self, totals: Array) -> dict[str, Any]:
+        amounts = dict(views(totals, {name: tuple(s) for name, s in self.shapes.items()}))
+        for name, (above, below) in self.ratios.items():
+            with np.errstate(all="ignore"):
+                amounts[name] = np.where(amounts[below], amounts[above] / amounts[below], np.nan)
+        return {name: amount.tolist() for name, amount in amounts.items()}
+
+
+@dataclass(frozen=True)
+class Description:
+    """Everything about a problem but its dynamics.
+
+    Attributes:
+        space: All decision states.
+        starts: The start state's number; several where the values of independent parts add up.
+        decisions: The name of each decision in a period.
+        action_names: Names for the actions 0, 1, ..., where they have any.
+        phase: The variable that counts a period's decisions from 1, where it has several.
+        period: What the model calls its unit of time.
+    """
+
+    space: Space
+    starts: Array
+    maximize: bool = False
+    decisions: tuple[str, ...] = ("action",)
+    action_names: list[Any] | None = None
+    accounts: Accounts = field(default_factory=Accounts)
+    phase: str | None = None
+    period: str = "period"
+    model: str = "mdp"
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def sign(self) -> int:
+        """What turns the solvers' costs into the user's values, and back."""
+        return -1 if self.maximize else 1
+
+    @property
+    def objective(self) -> str:
+        return "reward" if self.maximize else "cost"
+
+    def action(self, number: int) -> Any:
+        """An action as users see it."""
+        return int(number) if self.action_names is None else self.action_names[number]
+
+    def action_number(self, action: Any) -> int:
+        return action_number(action, self.action_names)
+
+    def decision(self, state: int) -> str:
+        """The name of the decision that is taken in a numbered state."""
+        return self.decisions[self.space.state(state)[self.phase] - 1 if self.phase else 0]
+
+    def pair_text(self, state: int, action: int) -> str:
+        return f"state {self.space.text(state)}, action {self.action(action)!r}"
+
+    def export(self) -> dict[str, Any]:
+        return vars(self) | {"space": self.space.export(), "accounts": vars(self.accounts)}
+
+    @classmethod
+    def restore(cls, data: Mapping[str, Any]) -> "Description":
+        changed = {"space": restore_space(data["space"]), "accounts": Accounts(**data["accounts"])}
+        return cls(**{**data, **changed, "decisions": tuple(data["decisions"])})
+
+
+def action_number(action: Any, names: list[Any] | None) -> int:
+    if names is not None and action in names:
+        return names.index(action)
+    if isinstance(action, str):
+        raise unknown("action", action, map(str, names or ()))
+    if not isinstance(action, int | float | np.number | np.bool_) or action % 1:
+        raise InvalidModel(f"An action must be a whole number or a name, not {action!r}.")
+    return int(action)  # type: ignore[arg-type]

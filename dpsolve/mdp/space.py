@@ -1,0 +1,258 @@
+"""States: their named variables, and the numbering of a problem's states."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel, unknown
+from dpsolve.support.jit import in_slices, kernel
+from dpsolve.support.records import views
+from dpsolve.support.table import cell_text
+
+
+class Layout:
+    """Named integer variables, each a number or an array, laid end to end in one row."""
+
+    def __init__(self, shapes: Mapping[str, Sequence[int]]) -> None:
+        self.shapes = {name: tuple(shape) for name, shape in shapes.items()}
+        self.columns = [
+            "_".join([name, *(str(i + 1) for i in index)])
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(*shape)
+        ]
+        self.width = len(self.columns)
+        self.positions = dict(views(np.arange(self.width), self.shapes))
+
+    def describe(self, row: Array) -> dict[str, Any]:
+        return {name: view.tolist() for name, view in views(row, self.shapes) if view.size}
+
+    def text(self, row: Array) -> str:
+        return f"({cell_text(self.describe(row))})"
+
+    def row(self, state: Any) -> Array:
+        """A row from a mapping by variable or column name, or from the values in order."""
+        if hasattr(state, "__slots__") and not isinstance(state, tuple | Mapping):
+            state = {name: getattr(state, name) for name in self.shapes}
+        if isinstance(state, Mapping):
+            values = self._named(state)
+        else:
+            parts = state if isinstance(state, list | tuple) else [state]
+            values = [value for part in parts for value in np.ravel(part).tolist()]
+        if len(values) != self.width:
+            raise InvalidModel(f"A state has these values: {', '.join(self.columns)}.")
+        for column, value in zip(self.columns, values, strict=True):
+            if not isinstance(value, int | float) or value % 1 or abs(value) >= 2**31:
+                raise InvalidModel(f"{column} must be a whole number below 2^31, not {value!r}.")
+        return np.array(values, np.int64)
+
+    def _named(self, state: Mapping[str, Any]) -> list[Any]:
+        given: dict[int, Any] = {}
+        for name, value in state.items():
+            if name not in self.shapes and name not in self.columns:
+                raise unknown("state variable", name, self.shapes)
+            at = self.positions[name] if name in self.shapes else self.columns.index(name)
+            if np.size(value) != np.size(at):
+                raise InvalidModel(f"{name} needs {np.size(at)} value(s), not {np.size(value)}.")
+            given.update(zip(np.ravel(at).tolist(), np.ravel(value).tolist(), strict=True))
+        missing = [name for name, at in self.positions.items() if set(at.flat) - given.keys()]
+        if missing:
+            raise InvalidModel(f"The state needs a value for {', '.join(missing)}.")
+        return [given[i] for i in range(self.width)]
+
+
+class Space(ABC):
+    """A problem's states, numbered in sorted order. `order` lists columns by significance."""
+
+    names: list[Any] | None = None
+
+    def __init__(self, layout: Layout, size: int, order: Sequence[int] | None) -> None:
+        self.layout = layout
+        self.size = size
+        self.order = np.array(range(layout.width) if order is None else order, np.int64)
+
+    @abstractmethod
+    def rows(self, states: Array) -> Array:
+        """The variables of the numbered states, `(len(states), width)`."""
+
+    @abstractmethod
+    def find(self, rows: Array) -> Array:
+        """The number of each row's state, or -1 where there is no such state."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Any]:
+        """Plain data from which `restore_space` makes this space again."""
+
+    @cached_property
+    def _by_name(self) -> dict[Any, int]:
+        names = list(enumerate(self.names or ()))
+        return {str(name): i for i, name in names} | {name: i for i, name in names}
+
+    def index(self, state: Any) -> int:
+        """The number of a state that is given by name, by number or by its variables."""
+        if self.names is not None:
+            name = state["state"] if isinstance(state, Mapping) and "state" in state else state
+            if name.__hash__ and name in self._by_name:
+                return self._by_name[name]
+            if not isinstance(name, int | np.integer) or not isinstance(self.names[0], str):
+                raise unknown("state", name, map(str, self.names))
+        row = self.layout.row(state)
+        index = int(self.find(row[None])[0])
+        if index < 0:
+            raise InvalidModel(
+                f"{self.layout.text(row)} is not among the {self.size:,} states: "
+                "it is out of range, or cannot be reached from the start."
+            )
+        return index
+
+    def state(self, index: int) -> Any:
+        """State number `index` as users see it: its name, or its variables."""
+        if self.names is not None:
+            return self.names[index]
+        values = self.layout.describe(self.rows(np.array([index]))[0])
+        return values["state"] if list(values) == ["state"] else values
+
+    def text(self, index: int) -> str:
+        state = self.state(int(index))
+        return f"({cell_text(state)})" if isinstance(state, dict) else repr(state)
+
+
+class Grid(Space):
+    """Every combination of the variables' ranges. It stores nothing per state."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        lows: Sequence[int],
+        counts: Sequence[int],
+        order: Sequence[int] | None = None,
+        names: Sequence[Any] | None = None,
+    ) -> None:
+        super().__init__(layout, math.prod(map(operator.index, counts)), order)
+        self.lows, self.counts = np.array(lows, np.int64), np.array(counts, np.int64)
+        self.names = None if names is None else list(names)
+
+    @classmethod
+    def numbered(cls, size: int, names: Sequence[Any] | None = None) -> "Grid":
+        return cls(Layout({"state": ()}), [0], [size], names=names)
+
+    @cached_property
+    def strides(self) -> Array:
+        strides = np.ones_like(self.counts)
+        strides[self.order[:-1]] = np.cumprod(self.counts[self.order[:0:-1]])[::-1]
+        return strides
+
+    def rows(self, states: Array) -> Array:
+        rows = np.empty((len(states), self.layout.width), np.int32)
+        arguments = (np.asarray(states, np.int64), self.lows, self.counts, self.order, rows)
+        in_slices(_grid_rows, len(rows), rows.size, *arguments)
+        return rows
+
+    def find(self, rows: Array) -> Array:
+        found = np.empty(len(rows), np.int64)
+        arguments = (np.ascontiguousarray(rows, np.int32), self.lows, self.counts, self.strides)
+        in_slices(_grid_find, len(rows), rows.size, *arguments, found)
+        return found
+
+    def export(self) -> dict[str, Any]:
+        data = {"lows": self.lows, "counts": self.counts, "order": self.order}
+        return {"layout": self.layout.shapes, "names": self.names, **data}
+
+
+class Listed(Space):
+    """States given as sorted rows, which are made when they are first needed."""
+
+    def __init__(
+        self, layout: Layout, size: int, make: Callable[[], Array], order: Sequence[int] | None
+    ) -> None:
+        super().__init__(layout, size, order)
+        self._make = make
+
+    @classmethod
+    def of(cls, layout: Layout, rows: Array, order: Sequence[int] | None) -> "Listed":
+        return cls(layout, len(rows), np.ascontiguousarray(rows, np.int32).view, order)
+
+    @cached_property
+    def table(self) -> Array:
+        return self._make()
+
+    def rows(self, states: Array) -> Array:
+        return self.table[states]
+
+    def find(self, rows: Array) -> Array:
+        found = np.empty(len(rows), np.int64)
+        arguments = (np.ascontiguousarray(rows, np.int32), self.table, self.order, found)
+        in_slices(_search_all, len(rows), 20 * rows.size, *arguments)
+        return found
+
+    def export(self) -> dict[str, Any]:
+        return {"layout": self.layout.shapes, "rows": self.table, "order": self.order}
+
+
+def restore_space(data: Mapping[str, Any]) -> Space:
+    layout = Layout(data["layout"])
+    if "rows" in data:
+        return Listed.of(layout, data["rows"], data["order"])
+    names = data["names"] and [tuple(n) if isinstance(n, list) else n for n in data["names"]]
+    return Grid(layout, data["lows"], data["counts"], data["order"], names)
+
+
+@kernel
+def _grid_rows(
+    start: int, stop: int, states: Array, lows: Array, counts: Array, order: Array, rows: Array
+) -> None:
+    for i in range(start, stop):
+        rest = states[i]
+        for k in range(len(order) - 1, -1, -1):
+            column = order[k]
+            rows[i, column] = lows[column] + rest % counts[column]
+            rest //= counts[column]
+
+
+@kernel
+def grid_index(row: Array, lows: Array, counts: Array, strides: Array) -> int:
+    index = 0
+    for column in range(len(lows)):
+        step = row[column] - lows[column]
+        if not 0 <= step < counts[column]:
+            return -1
+        index += step * strides[column]
+    return index
+
+
+@kernel
+def _grid_find(
+    start: int, stop: int, rows: Array, lows: Array, counts: Array, strides: Array, found: Array
+) -> None:
+    for i in range(start, stop):
+        found[i] = grid_index(rows[i], lows, counts, strides)
+
+
+@kernel
+def search(row: Array, table: Array, order: Array) -> int:
+    """Binary search for `row` in a table sorted by the columns in `order`."""
+    low, high = 0, len(table)
+    while low < high:
+        middle = (low + high) // 2
+        difference = 0
+        for column in order:
+            difference = row[column] - table[middle, column]
+            if difference:
+                break
+        if difference == 0:
+            return middle
+        low, high = (middle + 1, high) if difference > 0 else (low, middle)
+    return -1
+
+
+@kernel
+def _search_all(
+    start: int, stop: int, rows: Array, table: Array, order: Array, found: Array
+) -> None:
+    for i in range(start, stop):
+        found[i] = search(rows[i], table, order)
