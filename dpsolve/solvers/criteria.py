@@ -1,0 +1,108 @@
+"""What a policy is judged by."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dpsolve.support.errors import InvalidModel, unknown
+
+
+def _check_discount(discount: Any) -> float:
+    if not isinstance(discount, numbers.Real) or isinstance(discount, bool):
+        raise InvalidModel(f"The discount must be a number from 0 to 1, not {discount!r}.")
+    if not 0 <= float(discount) <= 1:
+        raise InvalidModel(f"The discount must be from 0 to 1, not {discount}.")
+    return float(discount)
+
+
+@dataclass(frozen=True)
+class Discounted:
+    """The expected sum over an endless horizon, with time `t` weighted by `discount ** t`."""
+
+    discount: float
+    name: ClassVar[str] = "discounted"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "discount", _check_discount(self.discount))
+        if self.discount == 1:
+            raise InvalidModel(
+                "A discount of 1 is no discount. Use Total for a process that ends, Average for "
+                "one that goes on for ever, or Finite for a fixed horizon."
+            )
+
+
+@dataclass(frozen=True)
+class Average:
+    """The long-run gain per unit of time."""
+
+    name: ClassVar[str] = "average"
+    discount: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True)
+class Total:
+    """The expected sum until the process ends, with no discount."""
+
+    name: ClassVar[str] = "total"
+    discount: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Finite:
+    """The expected sum over `horizon` periods, and then the value of the final state.
+
+    Attributes:
+        terminal_values: One number per state, or a function of the state. By default a model's
+            own closing costs, or else zero.
+    """
+
+    horizon: int
+    terminal_values: Any = None
+    discount: float = 1.0
+    name: ClassVar[str] = "finite"
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.horizon, numbers.Integral) and not isinstance(self.horizon, bool)
+        if not whole or self.horizon < 1:
+            raise InvalidModel(f"The horizon must be a whole number from 1, not {self.horizon!r}.")
+        object.__setattr__(self, "discount", _check_discount(self.discount))
+
+
+Criterion = Discounted | Average | Total | Finite
+_KINDS: dict[str, Any] = {kind.name: kind for kind in (Average, Discounted, Finite, Total)}
+
+
+def checked(criterion: Any) -> Criterion:
+    """The criterion that was passed; `Average` if none was."""
+    if criterion is None:
+        return Average()
+    if not isinstance(criterion, Criterion):
+        raise InvalidModel(
+            "The criterion must be Average(), Discounted(discount), Finite(horizon) or Total(), "
+            f"not {criterion!r}."
+        )
+    return criterion
+
+
+def to_keys(criterion: Criterion) -> dict[str, Any]:
+    """The keys that state a criterion in a problem file or a record."""
+    keys: dict[str, Any] = {"criterion": criterion.name}
+    if isinstance(criterion, Finite):
+        keys["horizon"] = int(criterion.horizon)
+    return keys | ({"discount": criterion.discount} if criterion.discount != 1 else {})
+
+
+def from_keys(criterion: str = "average", discount: Any = None, horizon: Any = None) -> Criterion:
+    if criterion not in _KINDS:
+        raise unknown("criterion", criterion, _KINDS)
+    given = {"discount": discount, "horizon": horizon}
+    needed = {"discounted": "discount", "finite": "horizon"}.get(criterion)
+    if needed and given[needed] is None:
+        raise InvalidModel(f'criterion = "{criterion}" needs the key {needed}.')
+    for key, owner in (("discount", "discounted"), ("horizon", "finite")):
+        if given[key] is not None and criterion not in (owner, "finite"):
+            raise InvalidModel(
+                f'{key} has no meaning under criterion = "{criterion}". '
+                f'Remove it, or set criterion = "{owner}".'
+            )
+    return _KINDS[criterion](**{key: value for key, value in given.items() if value is not None})

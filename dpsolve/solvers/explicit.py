@@ -1,0 +1,176 @@
+"""The Bellman operator of an explicit MDP, flat or in stages."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpsolve.mdp.core import MDP
+from dpsolve.mdp.step import Step, csr, product
+from dpsolve.solvers.kernels import choose, multiply, unsigned
+from dpsolve.solvers.operator import ActionValues, Operator, Transition
+from dpsolve.support.arrays import EPSILON, Array, items_of, offsets, peak
+from dpsolve.support.errors import InvalidModel, TooLarge
+from dpsolve.support.jit import in_slices
+
+_NO_ROWS = np.zeros(0, np.uint32)
+_NO_SLOTS = np.zeros(0, np.int32)
+
+
+class SparseTransition(Transition):
+    """A policy's rows, packed so that a sweep reads nothing else."""
+
+    def __init__(self, factors: list[sp.csr_array], scale: float) -> None:
+        self.factors, self.scale = factors, scale
+        super().__init__(self._apply, sum(factor.nnz for factor in factors))
+
+    def _apply(self, vector: Array) -> Array:
+        for factor in self.factors[:0:-1]:
+            vector = multiply(factor, vector)
+        return multiply(self.factors[0], vector, self.scale)
+
+    def matrix(self) -> sp.csr_array | None:
+        try:
+            return self.scale * functools.reduce(product, self.factors)
+        except TooLarge:
+            return None
+
+
+class Explicit(Operator):
+    """Applies each stage's sparse matrix in turn, without multiplying them out."""
+
+    matrix_free = False
+
+    def __init__(self, mdp: MDP, discount: float = 1.0) -> None:
+        self.mdp, self.about, self.discount = mdp, mdp.about, discount
+        self.cost_error = mdp.cost_error
+        self.steps = offsets(np.array([step.states for step in mdp.steps]))
+        self.anchors = range(mdp.steps[0].states)
+        self._steps = [step.discounted(discount) if mdp.timed else step for step in mdp.steps]
+        self._scales = [1.0 if mdp.timed else discount**step.duration for step in mdp.steps]
+        factors = [factor for step in mdp.steps for factor in step.factors]
+        self.work = mdp.pairs + sum(factor.nnz for factor in factors)
+        self.terms = sum(int(np.diff(factor.indptr).max()) + 3 for factor in factors)
+        self.shrink = self._shrink() if mdp.timed and discount < 1 else (discount, discount)
+        if len(mdp.steps) > 1:
+            # Costs of both signs in different steps can cancel, which the result would not show.
+            costs = [step.cost for step in mdp.steps]
+            below, above = (sum(peak(np.maximum(s * c, 0)) for c in costs) for s in (-1, 1))
+            self.cost_error += 2 * self.terms * EPSILON * min(below, above)
+
+    def _shrink(self) -> tuple[float, float]:
+        ends = []
+        for pick in (np.minimum, np.maximum):
+            weight = np.ones(self.size)
+            for k, step in reversed(list(enumerate(self._steps))):
+                ahead = self._ahead(k, weight)[step.rows_of(np.arange(len(step.cost)))]
+                weight = pick.reduceat(ahead, step.first[:-1])
+            ends.append(float(pick.reduce(weight)))
+        low, high = ends[0] * (1 - self.terms * EPSILON), ends[1] * (1 + self.terms * EPSILON)
+        if high >= 1:
+            raise InvalidModel("A period can take no time at all, so the discount cannot act.")
+        return low, high
+
+    def _ahead(self, k: int, values: Array) -> Array:
+        head, *rest = self._steps[k].factors
+        for factor in reversed(rest):
+            values = multiply(factor, values)
+        return multiply(head, values, self._scales[k])
+
+    def _back(self, k: int, values: Array, slack: float = 0.0, slots: Array = _NO_SLOTS) -> Array:
+        step = self._steps[k]
+        best = np.empty(step.states)
+        rows = _NO_ROWS if step.row is None else unsigned(step.row)
+        arguments = (unsigned(step.first), rows, step.cost, self._ahead(k, values), slack)
+        in_slices(choose, step.states, len(step.cost), *arguments, best, slots)
+        return best
+
+    def _part(self, k: int, array: Array) -> Array:
+        return array[self.steps[k] : self.steps[k + 1]]
+
+    def _pairs(self, k: int, slots: Array) -> Array:
+        return self._steps[k].first[:-1] + self._part(k, slots)
+
+    def backup(self, values: Array) -> Array:
+        for k in reversed(range(len(self._steps))):
+            values = self._back(k, values)
+        return values
+
+    def improve(self, values: Array, slack: float) -> tuple[Array, Array]:
+        slots = np.empty(self.steps[-1], np.int32)
+        for k in reversed(range(len(self._steps))):
+            values = self._back(k, values, slack / len(self._steps), self._part(k, slots))
+        return values, slots
+
+    def transition(self, slots: Array) -> SparseTransition:
+        factors = []
+        for k, step in enumerate(self._steps):
+            rows, head = step.rows_of(self._pairs(k, slots)), step.factors[0]
+            if head.shape[0] < step.states:
+                # Many states share a row, so each row is applied once and then looked up.
+                lookup = csr(np.ones(len(rows)), rows, np.arange(len(rows) + 1), head.shape[0])
+                factors += [lookup, *step.factors]
+            else:
+                factors += [head[rows], *step.factors[1:]]
+        return SparseTransition(factors, 1.0 if self.mdp.timed else self.discount)
+
+    def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:
+        for k, step in enumerate(self._steps):
+            if visits is not None:
+                self._part(k, visits)[:] = mass
+            rows = step.rows_of(self._pairs(k, slots))
+            mass = np.bincount(rows, self._scales[k] * mass, step.factors[0].shape[0])
+            for factor in step.factors:
+                mass = factor.T @ mass
+        return mass
+
+    def tally(self, slots: Array, mass: Array) -> Array:
+        totals, visits = np.zeros(self.about.accounts.width), np.empty(self.steps[-1])
+        self.advance(slots, mass, visits)
+        for k, step in enumerate(self._steps):
+            if step.tallies is not None:
+                totals += step.tallies[self._pairs(k, slots)].T @ self._part(k, visits)
+        return totals
+
+    def unroll(self, values: Array) -> Array:
+        parts = [values]
+        for k in reversed(range(len(self._steps))):
+            parts.append(self._back(k, parts[-1]))
+        return np.concatenate(parts[:0:-1])
+
+    def action_values(self, values: Array, states: Array) -> ActionValues:
+        shares = np.split(states, np.searchsorted(states, self.steps[1:-1]))
+        parts: list[tuple[Array, Array, Array]] = []
+        for k, step in reversed(list(enumerate(self._steps))):
+            pairs, first = items_of(step.first, shares[k] - self.steps[k])
+            worth = step.cost[pairs] + self._ahead(k, values)[step.rows_of(pairs)]
+            parts.insert(0, (np.diff(first), step.action[pairs], worth))
+            if not len(states) or states[0] >= self.steps[k]:
+                break
+            values = self._back(k, values)
+        counts, action, value = map(np.concatenate, zip(*parts, strict=True))
+        return ActionValues(offsets(counts), action, value)
+
+    def actions(self, slots: Array, states: Array | slice) -> Array:
+        return self.mdp.action[self.mdp.first[:-1][states] + slots[states]]
+
+    def final_costs(self) -> Array:
+        if self.mdp.final is None:
+            return super().final_costs()
+        return self.about.sign * self.mdp.final[:, : self.about.accounts.part_columns].sum(axis=1)
+
+    def final_tally(self, mass: Array) -> Array:
+        return super().final_tally(mass) if self.mdp.final is None else mass @ self.mdp.final
+
+    def explicit(self) -> MDP:
+        return self.mdp
+
+    def export(self) -> dict[str, Any]:
+        return {"mdp": self.mdp.export(), "discount": self.discount}
+
+
+def flat(mdp: MDP, step: Step) -> Explicit:
+    """The undiscounted operator of one flat step that was derived from `mdp`."""
+    return Explicit(replace(mdp, steps=(step,), final=None))

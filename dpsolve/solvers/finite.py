@@ -1,0 +1,56 @@
+"""Backward induction over a finite horizon."""
+
+from typing import Any
+
+import numpy as np
+
+from dpsolve.solvers.answer import Answer
+from dpsolve.solvers.criteria import Finite
+from dpsolve.solvers.operator import Operator
+from dpsolve.solvers.run import Run
+from dpsolve.support import memory
+from dpsolve.support.arrays import Array, peak
+from dpsolve.support.errors import InvalidModel, NotConverged
+
+
+def closing_costs(operator: Operator, given: Any) -> Array:
+    """The terminal values on the anchors, as costs."""
+    about, anchors = operator.about, operator.anchors
+    if given is None:
+        return operator.final_costs()
+    if callable(given):
+        given = [given(about.space.state(state)) for state in anchors]
+    try:
+        values = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        raise InvalidModel("terminal_values must be numbers, or a function of the state.") from None
+    if values.shape == (about.space.size,):
+        values = values[anchors.start : anchors.stop]
+    if values.shape not in ((), (len(anchors),)) or not np.isfinite(values).all():
+        raise InvalidModel(
+            f"terminal_values has shape {values.shape}, and must hold a finite number for each "
+            f"of the {about.space.size:,} states."
+        )
+    return about.sign * np.broadcast_to(values, (len(anchors),))
+
+
+def solve_finite(operator: Operator, run: Run, criterion: Finite) -> Answer:
+    if run.max_iterations and run.max_iterations < criterion.horizon:
+        raise NotConverged(
+            f"Backward induction needs {criterion.horizon} iterations, one for each period, "
+            f"and the cap is {run.max_iterations}."
+        )
+    size = 8 * operator.size * criterion.horizon
+    memory.require(size, f"Keeping the values of {criterion.horizon:,} periods")
+    run.method = "backward-induction"
+    saved = run.checkpoint and run.checkpoint.get("periods")
+    ahead = list(saved or [closing_costs(operator, criterion.terminal_values)])
+    while len(ahead) <= criterion.horizon:
+        ahead.append(operator.backup(ahead[-1]))
+        if run.checkpoint:
+            run.checkpoint.offer("periods", ahead.copy)
+    run.iterations = criterion.horizon
+    sizes = list(map(peak, ahead))
+    # Twice the rounding of each period: once for its backup, once for the slack in its ties.
+    radius = 2 * sum(map(operator.rounding, sizes, sizes[1:]))
+    return Answer(operator, ahead[-2::-1], None, radius, resolved=True)

@@ -1,0 +1,74 @@
+"""What a solved policy does on the way: its cost parts, measures and time in each state."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpsolve.mdp.graph import Graph
+from dpsolve.mdp.step import join
+from dpsolve.solvers.average import uniform
+from dpsolve.solvers.criteria import Average, Criterion, Finite, Total
+from dpsolve.solvers.explicit import Explicit, flat
+from dpsolve.solvers.occupation import anchor_mass
+from dpsolve.solvers.operator import Operator
+from dpsolve.support.arrays import Array
+
+
+class Flow:
+    """Probability flowing forward from the start under a policy."""
+
+    def __init__(
+        self, operator: Operator, criterion: Criterion, slots: Callable[[int], Array]
+    ) -> None:
+        self.operator, self.criterion, self.slots = operator, criterion, slots
+        self.per_time: Array | float = 1.0
+        self._mass: Array | None = None
+        if isinstance(criterion, Total):
+            self._follow_until_rest()
+        elif (
+            isinstance(criterion, Average) and isinstance(operator, Explicit) and operator.mdp.timed
+        ):
+            chain = operator.mdp.only(operator.mdp.first[:-1] + slots(0))
+            self.per_time = 1 / np.concatenate([step.durations for step in chain.steps])
+            self._follow(flat(chain, uniform(chain)[0]))
+
+    def _follow(self, chain: Explicit) -> None:
+        self.operator, self.slots = chain, lambda _: np.zeros(chain.size, np.int32)
+
+    def _follow_until_rest(self) -> None:
+        mdp = self.operator.explicit()
+        step = join(list(mdp.only(mdp.first[:-1] + self.slots(0)).steps))
+        self.per_time = 1.0 * (Graph(step).end_components(np.ones(step.states, np.bool_))[0] < 0)
+        moving = sp.diags_array(self.per_time)
+        tallies = None if step.tallies is None else moving @ step.tallies
+        step = replace(step, factors=(moving @ step.factors[0],), tallies=tallies, duration=1.0)
+        self._follow(flat(mdp, step))
+
+    def periods(self) -> Iterator[tuple[Array, Array]]:
+        """Slots and anchor mass: for each period of a finite horizon, or else once for all."""
+        if not isinstance(self.criterion, Finite):
+            if self._mass is None:
+                long_run = isinstance(self.criterion, Average)
+                self._mass = anchor_mass(self.operator, self.slots(0), long_run)
+            yield self.slots(0), self._mass
+            return
+        mass = self.operator.start_mass()
+        for period in range(self.criterion.horizon):
+            slots = self.slots(period)
+            yield slots, mass
+            self._mass = mass = self.operator.advance(slots, mass)
+
+    def totals(self) -> Array:
+        totals = sum(self.operator.tally(slots, mass) for slots, mass in self.periods())
+        if isinstance(self.criterion, Finite) and self.criterion.terminal_values is None:
+            totals = totals + self.operator.final_tally(self._mass)  # type: ignore[arg-type]
+        return np.asarray(totals)
+
+    def visits(self) -> Iterator[Array]:
+        """The decisions taken in each state, weighted as the criterion weights their costs."""
+        for slots, mass in self.periods():
+            visits = np.zeros(self.operator.steps[-1])
+            self.operator.advance(slots, mass, visits)
+            yield visits * self.per_time

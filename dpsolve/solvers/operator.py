@@ -1,0 +1,116 @@
+"""The Bellman operator: all that a solver knows about a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpsolve.mdp.core import MDP
+from dpsolve.mdp.description import Description
+from dpsolve.support.arrays import EPSILON, Array
+
+
+class ActionValues(NamedTuple):
+    """A ragged table: row `i` is `first[i]:first[i + 1]`, by rising action."""
+
+    first: Array
+    action: Array
+    value: Array
+
+
+class Transition:
+    """One period's discounted expectation under a fixed policy, as a linear map."""
+
+    def __init__(self, apply: Callable[[Array], Array], work: int) -> None:
+        self.apply, self.work = apply, work
+
+    def matrix(self) -> sp.csr_array | None:
+        """The map as a sparse matrix, if that can be had."""
+        return None
+
+
+class Operator(ABC):
+    """One whole period of a problem, as costs to be minimised.
+
+    Vectors cover the *anchors*: the states in which a period can begin. A period with several
+    decisions is backed up in one go, which is why its cycle causes no periodicity. A policy is
+    given as *slots*: for every state, the position of its action among those allowed there.
+
+    Attributes:
+        anchors: The state numbers that vectors cover.
+        steps: Where the states of each of a period's decisions start, and where the last end.
+        shrink: The least and greatest discount that a period can bring.
+        work: About how many multiply-adds a backup takes.
+        terms: The longest chain of rounded operations behind one backed-up value.
+    """
+
+    about: Description
+    anchors: range
+    steps: Array
+    shrink: tuple[float, float]
+    work: int
+    terms: int
+    cost_error = 0.0
+    matrix_free = True
+
+    @property
+    def size(self) -> int:
+        return len(self.anchors)
+
+    def rounding(self, before: float, after: float) -> float:
+        """How far a backup may be off, given the largest magnitudes going in and coming out."""
+        return self.terms * EPSILON * (after + 2 * before) + self.cost_error
+
+    @abstractmethod
+    def backup(self, values: Array) -> Array:
+        """The least expected cost of one more period, followed by `values`."""
+
+    @abstractmethod
+    def improve(self, values: Array, slack: float) -> tuple[Array, Array]:
+        """The backup, and the lowest slots that come within `slack` of it over the period."""
+
+    @abstractmethod
+    def transition(self, slots: Array) -> Transition: ...
+
+    @abstractmethod
+    def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:
+        """Move discounted `mass` on by a period. `visits` receives the mass in every state."""
+
+    @abstractmethod
+    def tally(self, slots: Array, mass: Array) -> Array:
+        """The cost parts and measures that `mass` runs up in a period."""
+
+    @abstractmethod
+    def unroll(self, values: Array) -> Array:
+        """For every state, the least cost of the rest of the period, followed by `values`."""
+
+    @abstractmethod
+    def action_values(self, values: Array, states: Array) -> ActionValues:
+        """The same for each action of the given states, which are in rising order."""
+
+    @abstractmethod
+    def explicit(self) -> MDP:
+        """The same problem as sparse matrices, with the same numbering."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Any]:
+        """Plain data from which a saved result can make this operator again."""
+
+    def actions(self, slots: Array, states: Array | slice) -> Array:
+        """The actions that `slots` take in `states`."""
+        return slots[states]
+
+    def final_costs(self) -> Array:
+        """What is due in each anchor at the end of a finite horizon."""
+        return np.zeros(self.size)
+
+    def final_tally(self, mass: Array) -> Array:
+        """The same by cost part, for `mass` on the anchors."""
+        return np.zeros(self.about.accounts.width)
+
+    def start_mass(self) -> Array:
+        mass = np.zeros(self.size)
+        mass[self.about.starts - self.anchors.start] = 1.0
+        return mass

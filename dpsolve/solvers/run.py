@@ -1,0 +1,67 @@
+"""The settings and the running record of one solve."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from dpsolve.support.arrays import Array
+from dpsolve.support.checkpoint import Checkpoint
+from dpsolve.support.errors import InvalidModel, unknown
+
+AUTO = "auto"
+VALUE = "value-iteration"
+POLICY = "policy-iteration"
+MODIFIED = "modified-policy-iteration"
+LINEAR = "linear-program"
+METHODS = (AUTO, VALUE, POLICY, MODIFIED, LINEAR)
+TOLERANCE = 1e-6
+
+Progress = Callable[[int, float, float], None]
+
+
+@dataclass
+class Run:
+    """What was asked of a solve, and what it has done so far.
+
+    Attributes:
+        progress: Called after each iteration with its number and the bounds on the start's value.
+        warm: Values to start from, such as those of a neighbouring instance.
+        history: The bounds on the start's value after each iteration, where there are any.
+        stopped: Why the solve ended early, if it did.
+    """
+
+    method: str = AUTO
+    tolerance: float = TOLERANCE
+    max_iterations: int | None = None
+    progress: Progress | None = None
+    checkpoint: Checkpoint | None = None
+    warm: Array | None = None
+    iterations: int = 0
+    history: list[tuple[float, float]] = field(default_factory=list)
+    stopped: str = ""
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
+        if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < float("inf"):
+            raise InvalidModel(f"The tolerance must be a number above 0, not {self.tolerance!r}.")
+        cap = self.max_iterations
+        if cap is not None and (not isinstance(cap, numbers.Integral) or cap < 1):
+            raise InvalidModel(f"max_iterations must be a whole number from 1, not {cap!r}.")
+
+    @property
+    def cap(self) -> int:
+        return self.max_iterations or (1_000_000 if self.method == VALUE else 50_000)
+
+    def aim(self, scale: float, work: int) -> float:
+        """The width to stop at. By default small values get as many digits as large ones."""
+        if self.tolerance != TOLERANCE:
+            return self.tolerance
+        # Where sweeps are cheap, two more digits make the sixth decimal right when rounded.
+        return TOLERANCE * min(1.0, scale or 1.0) * (0.01 if work < 3e7 else 1.0)
+
+    def report(self, sign: int, lower: float, upper: float) -> None:
+        bounds = (lower, upper) if sign > 0 else (-upper, -lower)
+        self.history.append(bounds)
+        if self.progress:
+            self.progress(self.iterations, *bounds)

@@ -1,0 +1,125 @@
+"""Solving a problem to within a tolerance."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from dpsolve.solvers import criteria
+from dpsolve.solvers.answer import Answer
+from dpsolve.solvers.average import solve_average
+from dpsolve.solvers.criteria import Average, Criterion, Discounted, Finite
+from dpsolve.solvers.endless import solve_discounted
+from dpsolve.solvers.finite import solve_finite
+from dpsolve.solvers.iteration import INTERRUPTED
+from dpsolve.solvers.operator import Operator
+from dpsolve.solvers.problem import operator_of
+from dpsolve.solvers.run import AUTO, POLICY, TOLERANCE, Progress, Run
+from dpsolve.solvers.solution import Effort, Solution
+from dpsolve.solvers.total import solve_total
+from dpsolve.support.checkpoint import Checkpoint, fingerprint
+from dpsolve.support.errors import NotConverged
+from dpsolve.support.files import PathLike
+
+
+_CUT_MATTERS = 1e-9
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. The message gives the bounds so far."""
+
+
+def solve(
+    problem: Any,
+    criterion: Criterion | None = None,
+    method: str = AUTO,
+    tolerance: float = TOLERANCE,
+    *,
+    max_iterations: int | None = None,
+    start_from: Solution | None = None,
+    checkpoint: PathLike | Checkpoint | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """Find an optimal policy, with bounds that contain the true optimal value.
+
+    Args:
+        problem: An `MDP` or a `Model`.
+        criterion: `Average()` (the default), `Discounted`, `Finite` or `Total`.
+        method: "auto", "value-iteration", "policy-iteration", "modified-policy-iteration" or
+            "linear-program". A finite horizon is always solved by backward induction.
+        tolerance: The widest allowed `upper - lower`. Unless it is tighter than the default, it
+            is widened, with a note, where the values are too large for float64 to resolve it.
+        max_iterations: Stop after this many iterations.
+        start_from: The solution of a similar problem with the same states, as a warm start.
+        checkpoint: A file to save progress in now and then, and to resume from.
+        progress: Called with the iteration, and the lower and upper bound on the start's value.
+
+    Raises:
+        InvalidModel: The problem or an option is not valid.
+        TooLarge: The problem would not fit in memory.
+        NotConverged: The bounds are still too wide. Its `solution` holds them.
+
+    Examples:
+        >>> from dpsolve import MDP
+        >>> solve(MDP.from_arrays([[[0, 1], [1, 0]]], rewards=[0, 1]), Average()).value
+        0.5
+    """
+    began, criterion = time.perf_counter(), criteria.checked(criterion)
+    run = Run(method, tolerance, max_iterations, progress)
+    operator = operator_of(problem, criterion)
+    if start_from is not None:
+        run.warm = start_from._answer.ahead[0].copy()
+    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+        ending = getattr(criterion, "terminal_values", None)
+        checkpoint = Checkpoint(
+            checkpoint, fingerprint(operator.export(), criteria.to_keys(criterion), ending)
+        )
+    run.checkpoint = checkpoint
+    answer = _answer(operator, criterion, run)
+    method = POLICY if run.method == AUTO else run.method
+    effort = Effort(method, run.iterations, time.perf_counter() - began, run.history)
+    solution = Solution(operator, criterion, answer, effort)
+    solution.model = None if isinstance(problem, Operator) else problem
+    _judge(solution, answer, run)
+    if "cut" in operator.about.accounts.shapes and solution.measures.get("cut", 0) > _CUT_MATTERS:
+        solution.notes.append(
+            f"The policy meets a limit on the state space (cut = {solution.measures['cut']:.2g}), "
+            "so the value is that of the cut-off problem. Widen the model's limits."
+        )
+        warnings.warn(solution.notes[-1], stacklevel=2)
+    return solution
+
+
+def _answer(operator: Operator, criterion: Criterion, run: Run) -> Answer:
+    if isinstance(criterion, Discounted):
+        return solve_discounted(operator, run, criterion.discount)
+    if isinstance(criterion, Average):
+        return solve_average(operator, run)
+    if isinstance(criterion, Finite):
+        return solve_finite(operator, run, criterion)
+    run.checkpoint = None
+    return solve_total(operator.explicit(), run)
+
+
+def _judge(solution: Solution, answer: Answer, run: Run) -> None:
+    """Raise unless the bounds are as close as was asked, or as close as they can be."""
+    width = 2 * float(np.max(answer.radius)) * len(solution._about.starts)
+    lower, upper = solution.bounds
+    so_far = f"The value is between {lower:.10g} and {upper:.10g}."
+    name = solution.method.replace("-", " ").capitalize()
+    if run.stopped == INTERRUPTED:
+        raise Interrupted(f"Stopped after {run.iterations:,} iterations. {so_far}")
+    if width <= run.tolerance:
+        return
+    if run.stopped or not answer.resolved or width == np.inf:
+        reason = run.stopped or "could not narrow its bounds any further"
+        raise NotConverged(
+            f"{name} {reason}. {so_far} Allow more iterations or a wider tolerance, "
+            "or try another method.",
+            solution,
+        )
+    fact = f"The tolerance {run.tolerance:g} is below what float64 can resolve for this problem"
+    if run.tolerance < TOLERANCE:
+        raise NotConverged(f"{fact}; the bounds came within {width:.2g}. {so_far}", solution)
+    solution.notes.append(f"{fact}, so it was widened to {width:.2g}.")
