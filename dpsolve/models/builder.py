@@ -1,0 +1,165 @@
+"""A model's explicit MDP: one small sparse matrix for each stage."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dpsolve.mdp.core import MDP
+from dpsolve.mdp.space import Listed
+from dpsolve.mdp.step import Step, csr, row_sums, with_data
+from dpsolve.models import stepping as at
+from dpsolve.models.exploration import EDGES, ENTRIES, NODES, Exploration
+from dpsolve.models.program import Program
+from dpsolve.support import memory
+from dpsolve.support.arrays import EPSILON, Array, items_of, offsets
+from dpsolve.support.errors import TooLarge
+from dpsolve.support.jit import kernel
+
+if TYPE_CHECKING:
+    from dpsolve.models.model import Model
+    from dpsolve.models.policy import Policy
+
+_MOST_INTERPRETED = 3_000_000
+
+
+def build_mdp(
+    model: "Model", policy: "Policy | None" = None, seeds: Array | None = None, limit: int = 2**30
+) -> MDP:
+    """The MDP of the states that can be reached, from `seeds` too; with `policy`, its chain."""
+    schema = model._schema
+    if policy is None and (states := model.estimated_states()):
+        what = f"The sparse MDP of this instance, with about {memory.count_text(states)} states,"
+        memory.require(states * 60 * (len(schema.stages) // len(schema.decisions) + 3), what)
+        if states > limit:
+            raise TooLarge(f"{what} is too large to build quickly.")
+    if policy is None and schema.system.every_state:
+        seeds = schema.grid().rows(np.arange(schema.grid().size))
+    program = Program(model, policy)
+    planned, periods = policy is not None and schema.block > 1, policy._periods if policy else 1
+    if program.interpreted:
+        limit = min(limit, _MOST_INTERPRETED)
+    graph = Exploration(program, planned, periods, limit)
+    starts = graph.add(schema.starts)
+    if seeds is not None:
+        graph.add(seeds)
+    graph.run()
+    return _Assembly(graph).mdp(starts)
+
+
+def _sorting(keys: Array, columns: list[int]) -> Array:
+    """The order of `keys` by `columns`, which are packed into as few words as will hold them."""
+    words, room = [np.zeros(len(keys), np.int64)], 2**62
+    for column in columns:
+        values = keys[:, column].astype(np.int64)
+        values -= values.min()
+        count = int(values.max()) + 1
+        if count > room:
+            words, room = [np.zeros(len(keys), np.int64), *words], 2**62
+        words[0] = words[0] * count + values
+        room //= count
+    return np.lexsort(words) if len(words) > 1 else np.argsort(words[0])
+
+
+class _Assembly:
+    """Sorts an exploration's nodes by stage and state, and cuts its edges into matrices."""
+
+    def __init__(self, graph: Exploration) -> None:
+        self.program, self.schema, self.arrays = graph.program, graph.program.schema, graph.arrays
+        nodes, edges, entries = graph.count[[NODES, EDGES, ENTRIES]]
+        self.keys = self.arrays["keys"][:nodes]
+        rest = range(2 + self.schema.layout.width, graph.width)
+        order = _sorting(self.keys, [0, *(2 + column for column in self.schema.order), *rest, 1])
+        starts = offsets(np.bincount(self.keys[:, 0], minlength=len(self.schema.stages)))
+        self.layers = np.split(order, starts[1:-1])
+        self.rank = np.empty(nodes, np.int32)
+        self.rank[order] = np.arange(nodes) - starts[self.keys[order, 0]]
+        owner, column, amount = (self.arrays[n][:entries] for n in ("edge", "column", "amount"))
+        first = offsets(np.bincount(owner, minlength=edges))
+        self.tallies = csr(amount, column, first, len(self.program.tally))
+        self.cost_error = 0.0
+
+    def _edges(self, k: int) -> tuple[Array, Array, Array, int]:
+        """Stage `k`'s edges, where each node's start, their targets, and the next layer's size."""
+        edges, first = items_of(self.arrays["first"], self.layers[k])
+        size = len(self.layers[(k + 1) % len(self.layers)])
+        return edges, first, self.rank[self.arrays["target"][edges]], size
+
+    def _step(self, k: int, end: int, duration: float) -> Step:
+        timed, factors, times = self.schema.system.timed, [], []
+        pairs, first, row, size = self._edges(k)
+        tallies, elapsed = (
+            sp.csr_array((len(self.layers[end % len(self.layers)]), self.tallies.shape[1])),
+            0.0,
+        )
+        for stage in range(end - 1, k, -1):
+            edges, starts, targets, columns = self._edges(stage)
+            factor = csr(self.arrays["weight"][edges], targets, starts, columns)
+            if timed:
+                times.append(self.arrays["time"][edges])
+                spent = times[-1] + (elapsed[targets] if factors else 0.0)  # type: ignore[index]
+                elapsed = row_sums(with_data(factor, factor.data * spent))  # type: ignore[assignment]
+            else:
+                factor.sum_duplicates()
+            later = factor @ tallies if tallies.nnz else 0
+            tallies = self.tallies[edges[starts[:-1]]] + later
+            factors.append(factor)
+        tallies = self.tallies[pairs] + tallies[row]
+        action = self.arrays["weight"][pairs].astype(np.int32)
+        cost, kept = self._cost(tallies, factors), tallies[:, :-1]
+        if timed:
+            times.append(self.arrays["time"][pairs])
+            durations = times[-1] + np.broadcast_to(elapsed, size)[row]
+            factors.append(csr(np.ones(len(row)), row, np.arange(len(row) + 1), size))
+            return Step(
+                first, action, cost, None, (*factors[::-1],), durations, (*times[::-1],), kept
+            )
+        factors = factors or [csr(np.ones(size), np.arange(size), np.arange(size + 1), size)]
+        return Step(first, action, cost, row, (*factors[::-1],), duration, (), kept)
+
+    def _cost(self, tallies: sp.csr_array, factors: list[sp.csr_array]) -> Array:
+        columns = np.arange(tallies.shape[1])
+        cost = tallies @ (self.schema.sign * 1.0 * (columns < self.schema.accounts.part_columns))
+        gross = tallies @ (1.0 * (columns == columns[-1]))
+        terms = sum(int(np.diff(factor.indptr).max()) for factor in factors) + len(columns)
+        noise = terms * EPSILON * np.maximum(gross - np.abs(cost), 0.0)
+        # A fair gamble must come out as exactly 0: under Total that decides what is finite.
+        cost[np.abs(cost) < noise] = 0.0
+        self.cost_error += 2 * float(noise.max())
+        return cost + 0.0
+
+    def mdp(self, starts: Array) -> MDP:
+        schema, stages = self.schema, list(self.schema.decisions)
+        ends = [*stages[1:], len(schema.stages)]
+        steps = tuple(map(self._step, stages, ends, schema.durations))
+        nodes = np.concatenate([self.layers[k] for k in stages])
+        rows = self.keys[nodes, 2 : 2 + schema.layout.width]
+        space = Listed.of(schema.layout, rows, schema.order)
+        about = self.program.model._describe(space, self.rank[starts].astype(np.int64))
+        return MDP(
+            steps, about, final=self._final(rows[: steps[0].states]), cost_error=self.cost_error
+        )
+
+    def _final(self, rows: Array) -> Array | None:
+        if self.schema.system.final is None:
+            return None
+        final = np.zeros((len(rows), self.schema.accounts.width))
+        try:
+            _close_all(self.program.record, rows, final)
+        except Exception as error:
+            raise self.program.fault(error) from error
+        if not math.isfinite(final.sum()):
+            raise self.program.fault(at.Fault("a final amount is not finite"), "some state")
+        return final
+
+
+@kernel
+def _close_all(p: Any, rows: Array, final: Array) -> None:
+    for state in range(len(rows)):
+        for i in range(rows.shape[1]):
+            p.state[i] = rows[state, i]
+        for i in range(len(p.tally)):
+            p.tally[i] = 0.0
+        at.close(p)
+        at.copy(p.tally, final[state])

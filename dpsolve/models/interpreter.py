@@ -1,0 +1,86 @@
+"""Running a model's plain Python functions on the kernels' vectors."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from dpsolve.mdp.space import Layout
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.table import cell_text
+
+
+class Variables:
+    """Named values. There are slots for the declared names alone, so a misspelling is an error."""
+
+    __slots__: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        return f"({cell_text({name: self[name] for name in self.__slots__})})"
+
+
+class Mirror:
+    """Turns the start of a vector into an object of numbers and lists, and back."""
+
+    def __init__(self, name: str, layout: Layout) -> None:
+        self.kind = type(name, (Variables,), {"__slots__": tuple(layout.shapes)})
+        self.layout, self.fields, start = layout, [], 0
+        for variable, shape in layout.shapes.items():
+            self.fields.append((variable, start, start + math.prod(shape), shape))
+            start += math.prod(shape)
+
+    def read(self, row: list[Any]) -> Any:
+        item = self.kind()
+        for name, start, stop, shape in self.fields:
+            if len(shape) < 2:
+                setattr(item, name, row[start:stop] if shape else row[start])
+            else:
+                setattr(item, name, np.reshape(row[start:stop], shape).tolist())
+        return item
+
+    def flat(self, item: Any) -> list[Any]:
+        row = []
+        for name, start, stop, shape in self.fields:
+            value = getattr(item, name)
+            if not shape:
+                row.append(value)
+                continue
+            row.extend(value if len(shape) == 1 else np.ravel(value).tolist())
+            if len(row) != stop:
+                raise InvalidModel(f"{name} must keep its {stop - start} entries")
+        return row
+
+
+class Interpreter:
+    def __init__(self, working: Layout, tallies: Layout, state: Array, tally: Array) -> None:
+        self.states, self.tallies = Mirror("State", working), Mirror("Tally", tallies)
+        self.state, self.tally = state[: working.width], tally[: tallies.width]
+        self.zeros = [0.0] * tallies.width
+
+    def current(self) -> Any:
+        return self.states.read(self.state.tolist())
+
+    def change(self, function: Callable[..., Any], *extra: Any, before: Iterable[Any] = ()) -> None:
+        """Call `function(s, *before, tally, *extra)`, and keep what it did to both."""
+        state, tally = self.current(), self.tallies.read(self.zeros)
+        if function(state, *before, tally, *extra) is not None:
+            raise InvalidModel(
+                f"{function.__name__} returned a value. It must change the state and add to the "
+                "tally in place, as in `s.stock += order` and `tally.cost += 2`"
+            )
+        row = self.states.flat(state)
+        self.state[:] = row
+        if self.state.tolist() != row:
+            column = next(i for i, value in enumerate(row) if value != self.state[i])
+            raise InvalidModel(
+                f"{self.states.layout.columns[column]} became {row[column]!r}, "
+                "but state variables are whole numbers"
+            )
+        amounts = self.tallies.flat(tally)
+        if any(amounts):
+            self.tally += amounts

@@ -1,0 +1,131 @@
+"""The base class of every system, built in or a user's own."""
+
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dpsolve.mdp.core import MDP
+from dpsolve.mdp.description import Description
+from dpsolve.mdp.space import Space
+from dpsolve.models.builder import build_mdp
+from dpsolve.models.distributions import Distribution
+from dpsolve.models.parameters import as_given, explained
+from dpsolve.models.schema import Schema
+from dpsolve.models.system import System
+from dpsolve.solvers.criteria import Criterion, checked
+from dpsolve.solvers.explicit import Explicit
+from dpsolve.solvers.operator import Operator
+from dpsolve.support.archive import plain
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel
+
+_CONSTANTS = (int, float, str, tuple, list, dict, range, np.ndarray, Distribution)
+
+
+class Model(BaseModel):
+    """A system, defined once for the solvers, the simulator and the learners.
+
+    Annotated class attributes are its parameters, and `define` gives its stages. Set
+    `compiled = True` to have numba compile the stage methods.
+    """
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        validate_default=True,
+        arbitrary_types_allowed=True,
+        ignored_types=_CONSTANTS,
+    )
+    compiled: ClassVar[bool] = False
+    # The name in problem files, for built-in systems.
+    _key: ClassVar[str] = ""
+
+    def __init__(self, **parameters: Any) -> None:
+        try:
+            super().__init__(**parameters)
+        except ValidationError as error:
+            raise explained(error, type(self).model_fields) from None
+
+    def define(self) -> System:
+        """The state variables, the accounts and the stages of one period."""
+        raise InvalidModel(f"{type(self).__name__} needs a method define() that returns a System.")
+
+    def estimated_states(self) -> int | None:
+        """About how many states there are, so that a hopeless build is refused at once."""
+        return self._schema.grid().size if self._schema.system.every_state else None
+
+    def _instance(self, criterion: Criterion) -> "Model":
+        """The model to optimise: this one, with any limits that leave the optimum as it is."""
+        return self
+
+    def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
+        """The Bellman operator. `limit` caps the stage-states that a build may take."""
+        return Explicit(build_mdp(self._instance(criterion), limit=limit), criterion.discount)
+
+    def _variant(self, **changes: Any) -> Self:
+        """A copy with other parameters or class constants, which reports itself as this model."""
+        kept = {name: getattr(self, name) for name in type(self).model_fields}
+        changes = self.__dict__.get("_changes", {}) | changes
+        variant = type(self).model_construct(**kept)
+        variant.__dict__.update(changes, _changes=changes, _identity=self._identity)
+        return variant
+
+    @cached_property
+    def _schema(self) -> Schema:
+        return Schema(self.define())
+
+    @cached_property
+    def _identity(self) -> tuple[str, dict[str, Any]]:
+        """The name and the parameters that results report."""
+        kind = type(self)
+        given = {name: as_given(getattr(self, name)) for name in kind.model_fields}
+        name = kind._key if kind.__module__.startswith("dpsolve.") else kind.__name__
+        return name, plain({key: value for key, value in given.items() if value is not None})
+
+    def _describe(self, space: Space, starts: Array) -> Description:
+        schema = self._schema
+        decisions = tuple(stage.name for stage in schema.decisions.values())
+        words = (
+            decisions,
+            schema.action_names,
+            schema.accounts,
+            schema.phase,
+            schema.system.period,
+        )
+        return Description(space, starts, schema.sign < 0, *words, *self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and other._identity == self._identity  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __getstate__(self) -> dict[Any, Any]:
+        state = super().__getstate__()
+        return state | {"__dict__": {k: v for k, v in self.__dict__.items() if k != "_schema"}}
+
+    def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
+        """A copy with some parameters changed. They are checked, and nothing stale is kept."""
+        kept = {name: getattr(self, name) for name in type(self).model_fields}
+        return type(self)(**(kept | dict(update or {})))
+
+
+def build(model: Model, criterion: Criterion | None = None) -> MDP:
+    """A model's explicit sparse MDP, over the states that can be reached from its start.
+
+    Args:
+        model: The model.
+        criterion: Needed only by models that choose their own limits; `Average()` by default.
+
+    Raises:
+        InvalidModel: A stage failed. The message gives the state and action.
+        TooLarge: The MDP would not fit in memory.
+    """
+    if isinstance(model, MDP):
+        return model
+    if not isinstance(model, Model):
+        raise InvalidModel(f"Expected an instance of a Model, not {model!r}.")
+    return model._operator(checked(criterion)).explicit()

@@ -1,0 +1,232 @@
+"""A model made ready for the kernels: a table of routines, and the vectors that they work on."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numba import types
+
+from dpsolve.mdp.description import action_number
+from dpsolve.models import stepping as at
+from dpsolve.models.distributions import Distribution
+from dpsolve.models.interpreter import Interpreter
+from dpsolve.models.system import Chance, Decision
+from dpsolve.support.arrays import Array, offsets
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.records import Record, views
+from dpsolve.support.routines import is_built_in, machine_code, own_record
+
+if TYPE_CHECKING:
+    from dpsolve.models.model import Model
+    from dpsolve.models.policy import Policy
+
+WHOLE = types.int64
+_ROOM = 200_000  # for the actions or outcomes that a Python function lists
+
+
+class Program:
+    """One thread's copy of a running model. `record` is what the kernels take.
+
+    Attributes:
+        interpreted: Whether any routine is plain Python, and so about a hundred times slower.
+    """
+
+    def __init__(self, model: "Model", policy: "Policy | None" = None) -> None:
+        self.model, self.schema = model, (schema := model._schema)
+        self.state = np.zeros(schema.working.width + 1, np.int64)
+        self.tally = np.zeros(schema.accounts.width + 1)
+        self.result, self.plan = np.zeros(4, np.int64), np.zeros(schema.block + 1, np.int64)
+        self.listed, self.clock = np.zeros(_ROOM, np.int64), np.zeros(2, np.int64)
+        variables = dict(views(self.state, schema.working.shapes))
+        self.s = Record(variables | {"row_": self.state[: schema.layout.width]}, mutable=True)
+        self.t = Record(dict(views(self.tally, schema.tallies.shapes)), mutable=True)
+        self.python = Interpreter(schema.working, schema.tallies, self.state, self.tally)
+        self.interpreted = False
+        self._kept: list[Any] = []
+        self._compiled: dict[Any, tuple[int, int]] = {}
+        self._distributions: list[Distribution] = []
+        self._families: dict[int, int] = {}
+        self.table = np.array([self._stage(k, stage) for k, stage in enumerate(schema.stages)])
+        self._lay_out_outcomes()
+        hooks = [
+            *self._terminal(),
+            *self._final(),
+            *(policy._routine(self) if policy else (0, 0, 0)),
+        ]
+        fields = {name: getattr(self, name) for name in _SHARED}
+        self.record = Record(
+            fields
+            | {"hooks": np.array(hooks), "lows": schema.lows, "highs": schema.highs}
+            | {"s": self.s.address, "t": self.t.address, "answer": self.result.ctypes.data}
+            | {"phase": schema.order[0] if schema.phase else -1, "sign": schema.sign}
+            | {"parts": schema.accounts.part_columns, "timed": schema.system.timed}
+            | {"durations": np.array(schema.durations)},
+            mutable=True,
+        )
+
+    def compiles(self, function: Any) -> bool:
+        return is_built_in(function) or (inspect.ismethod(function) and self.model.compiled)
+
+    def compile(self, method: Any, returns: Any, *more: Any, **fields: Any) -> tuple[int, int]:
+        """The addresses of `method(s, *more)` as machine code, and of its `self`."""
+        if method not in self._compiled:
+            own = Record(own_record(method).fields | fields)
+            self._kept.append(own)
+            code = machine_code(method, returns, (own.type, self.s.type, *more))
+            self._compiled[method] = code, own.address
+        return self._compiled[method]
+
+    def interpret(self, callback: Callable[[int], None]) -> tuple[int, int]:
+        self._kept.append(callback)
+        self.interpreted = True
+        return -id(callback), 0
+
+    def _stage(self, k: int, stage: Decision | Chance) -> Array:
+        row, extra = np.zeros(at.COLUMNS, np.int64), () if stage.index is None else (stage.index,)
+        row[at.INDEX], names = stage.index or 0, None
+        if isinstance(stage, Decision):
+            row[at.STEP], row[at.PLACE] = (
+                list(self.schema.decisions).index(k) + 1,
+                self.schema.place[k],
+            )
+            self._actions(row, stage.actions, extra)
+            names = self.schema.action_names
+        else:
+            self._outcomes(row, stage, extra)
+
+        def apply(value: int) -> None:
+            self.python.change(stage.apply, *extra, before=[names[value] if names else value])
+
+        if self.compiles(stage.apply):
+            routine = self.compile(stage.apply, types.none, WHOLE, self.t.type, WHOLE)
+        else:
+            routine = self.interpret(apply)
+        row[at.APPLY : at.APPLY + 2] = routine
+        return row
+
+    def _actions(self, row: Array, actions: Any, extra: tuple[int, ...]) -> None:
+        if self.compiles(actions):
+            row[at.ASK : at.ASK + 2] = self.compile(actions, types.range_state64_type, WHOLE)
+        elif callable(actions):
+            row[at.ASK] = self.interpret(
+                lambda _: self._list(actions(self.python.current(), *extra))
+            )[0]
+        elif isinstance(actions, range) and actions.step == 1:
+            row[at.FIRST], row[at.COUNT] = actions.start, len(actions)
+        else:
+            fixed = list(actions)
+            row[at.ASK] = self.interpret(lambda _: self._list(fixed))[0]
+
+    def _list(self, actions: Iterable[Any]) -> None:
+        names = self.schema.action_names
+        if isinstance(actions, range) and not names:
+            self.result[:3] = actions.start, actions.stop, actions.step
+            return
+        listed = list(actions)
+        if any(isinstance(action, str) != bool(names) for action in listed):
+            raise InvalidModel("named actions must all be listed in Decision(..., names=[...])")
+        numbers = sorted({action_number(action, names) for action in listed})
+        self.listed[: len(numbers)] = numbers
+        self.result[:3] = 0, len(numbers), 0
+
+    def _outcomes(self, row: Array, stage: Chance, extra: tuple[int, ...]) -> None:
+        source, given = stage.distribution, stage.given
+        if inspect.isroutine(source):
+            row[at.FIRST], row[at.COUNT] = -1, 1
+            row[at.ASK] = self.interpret(
+                lambda _: self._offer(source(self.python.current(), *extra))
+            )[0]
+            return
+        family = source if given else [source]
+        row[at.FIRST] = self._families.setdefault(id(source), len(self._distributions))
+        row[at.COUNT] = len(family)
+        if row[at.FIRST] == len(self._distributions):
+            self._distributions += map(Distribution.of, family)
+        if self.compiles(given):
+            row[at.ASK : at.ASK + 2] = self.compile(given, WHOLE, WHOLE)
+        elif given:
+            row[at.ASK] = self.interpret(
+                lambda _: self.result.fill(given(self.python.current(), *extra))
+            )[0]
+
+    def _lay_out_outcomes(self) -> None:
+        """All distributions end to end, then room for one that a Python function gives."""
+        listed = self._distributions
+        self.first = offsets(np.array([len(one.values) for one in listed] + [0], np.int64))
+        size = self.first[-1] + _ROOM * bool((self.table[:, at.FIRST] < 0).any())
+        self.outcome, self.guide = np.zeros(size, np.int64), np.zeros(size, np.int64)
+        self.chance, self.cumulative = np.zeros(size), np.zeros(size)
+        for k, distribution in enumerate(listed):
+            self._write(k, distribution)
+
+    def _write(self, k: int, distribution: Distribution) -> None:
+        count = len(distribution.values)
+        part = slice(self.first[k], self.first[k] + count)
+        cumulative = np.append(np.cumsum(distribution.probabilities)[:-1], 2.0)
+        self.outcome[part], self.chance[part] = distribution.values, distribution.probabilities
+        self.cumulative[part], self.first[k + 1] = cumulative, part.stop
+        self.guide[part] = part.start + np.searchsorted(cumulative, np.arange(count) / count)
+
+    def _offer(self, distribution: Any) -> None:
+        self._write(len(self._distributions), Distribution.of(distribution))
+        self.result[0] = 0
+
+    def _terminal(self) -> tuple[int, int]:
+        ended = self.schema.system.terminal
+        if self.compiles(ended):
+            return self.compile(ended, WHOLE)
+        return (
+            self.interpret(lambda _: self.result.fill(bool(ended(self.python.current()))))
+            if ended
+            else (0, 0)
+        )
+
+    def _final(self) -> tuple[int, int]:
+        final = self.schema.system.final
+        if self.compiles(final):
+            return self.compile(final, types.none, self.t.type)
+        return self.interpret(lambda _: self.python.change(final)) if final else (0, 0)
+
+    def enter(self, row: Array) -> int:
+        """Put the program in a state, and return the stage that decides there."""
+        self.state[:], self.plan[:] = 0, 0
+        self.state[: len(row)] = row
+        return self.schema.stage_of(row)
+
+    def allowed(self, stage: int) -> list[int]:
+        return [at.nth_action(self.record, i) for i in range(at.count_actions(self.record, stage))]
+
+    def action_text(self, action: int) -> str:
+        names = self.schema.action_names
+        return repr(names[action] if names and 0 <= action < len(names) else int(action))
+
+    def fault(self, error: Exception, place: str = "") -> InvalidModel:
+        """An error from inside a kernel, told in the model's own terms."""
+        layout = self.schema.layout
+        row = self.state[: layout.width]
+        place = place or f"state {layout.text(row)}"
+        if isinstance(error, at.Forbidden):
+            stage, action = self.clock[1], self.action_text(self.result[3])
+            count = at.count_actions(self.record, stage)
+            some = [self.action_text(at.nth_action(self.record, i)) for i in range(min(count, 6))]
+            some += [f"... {self.action_text(at.nth_action(self.record, count - 1))}"] * (count > 6)
+            cause = f"the policy chose {action}, but the allowed actions are {', '.join(some) or 'none'}"
+        elif isinstance(error, at.OutOfRange):
+            column = int(np.argmax((row < self.schema.lows) | (row > self.schema.highs)))
+            limits = f"{self.schema.lows[column]} to {self.schema.highs[column]}"
+            cause = f"{layout.columns[column]} became {row[column]}, outside its range {limits}"
+        elif isinstance(error, InvalidModel | at.Fault):
+            cause = str(error).rstrip(".")
+        else:
+            cause = f"{type(error).__name__}: {error}{_source_line(error)}"
+        return InvalidModel(f"In {place}: {cause}.")
+
+
+_SHARED = ("table", "state", "tally", "result", "plan", "listed", "clock", "first", "outcome", "chance", "cumulative", "guide")  # fmt: skip
+
+
+def _source_line(error: Exception) -> str:
+    frames = inspect.getinnerframes(error.__traceback__, 0) if error.__traceback__ else []
+    own = [f for f in frames if not f.frame.f_globals.get("__name__", "").startswith("dpsolve.")]
+    return f" (in {own[-1].function}, line {own[-1].lineno})" if own else ""

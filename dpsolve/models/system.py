@@ -1,0 +1,88 @@
+"""The model contract: a period is a list of stages over named whole-number variables."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A stage in which the decision maker picks an action.
+
+    Attributes:
+        name: What the decision is called in tables and claims.
+        actions: The allowed whole numbers or names: fixed, or `actions(s)` for state `s`.
+        apply: `apply(s, action, tally)` changes `s` and adds to the tallies.
+        names: All action names in order, where `actions` is a function that returns names.
+        index: Passed as a last argument to both functions, so that stages can share them.
+        duration: This decision's share of the period, for discounting. By default all of a
+            period's time passes after its last decision.
+    """
+
+    name: str
+    actions: Iterable[Any] | Callable[..., Iterable[Any]]
+    apply: Callable[..., None]
+    _: KW_ONLY
+    names: Sequence[str] = ()
+    index: int | None = None
+    duration: float | None = None
+
+
+@dataclass(frozen=True)
+class Chance:
+    """A stage in which an outcome is drawn.
+
+    Attributes:
+        distribution: Anything that `Distribution.of` reads; or a function of the state that
+            returns such a thing; or, with `given`, a list of them.
+        apply: `apply(s, outcome, tally)` changes `s` and adds to the tallies.
+        given: `given(s)` says which of the listed distributions applies, or -1 to skip the stage.
+        index: Passed as a last argument to the functions, so that stages can share them.
+    """
+
+    distribution: Any
+    apply: Callable[..., None]
+    _: KW_ONLY
+    given: Callable[..., int] | None = None
+    index: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """A model's variables, accounts and stages.
+
+    Attributes:
+        start: Each state variable's first value: a whole number, or a list of them. Several such
+            mappings make independent parts, whose values add up.
+        stages: One period, beginning with a `Decision`.
+        costs: The names of the tallies that add up to a cost, which is minimised.
+        rewards: The same for a reward, which is maximised. Give costs or rewards.
+        measures: Other tallies to report. A mapping gives each one's length, or None. A measure
+            named `cut` counts the times that a limit on the state space changes the dynamics.
+        ratios: Measures that are one tally over another.
+        scratch: Variables that stages use to pass things on. They are 0 at every decision.
+        ranges: Each variable's allowed range, or a list of ranges. Leaving it is an error.
+        every_state: Solve every state in `ranges`, not just those reachable from the start.
+        terminal: `terminal(s)` says whether the process has ended.
+        final: `final(s, tally)` adds what is due at the end of a finite horizon.
+        timed: Whether stages add elapsed time to `tally.time`. Otherwise a period takes 1.
+        phase: Where a period has several decisions, the variable that counts them from 1.
+        period: What to call a unit of time.
+        order: The variables by significance, for numbering the states.
+    """
+
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]]
+    stages: Sequence[Decision | Chance]
+    costs: Sequence[str] | Mapping[str, int | None] = ()
+    rewards: Sequence[str] | Mapping[str, int | None] = ()
+    measures: Sequence[str] | Mapping[str, int | None] = ()
+    ratios: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    scratch: Mapping[str, Any] | Sequence[str] = ()
+    ranges: Mapping[str, Any] = field(default_factory=dict)
+    every_state: bool = False
+    terminal: Callable[..., bool] | None = None
+    final: Callable[..., None] | None = None
+    timed: bool = False
+    phase: str = "step"
+    period: str = "period"
+    order: Sequence[str] = ()
