@@ -53,6 +53,7 @@ class Description:
         action_names: Names for the actions 0, 1, ..., where they have any.
         phase: The variable that counts a period's decisions from 1, where it has several.
         period: What the model calls its unit of time.
+        settings: Choices outside the MDP that the model made before it was solved.
     """
 
     space: Space
@@ -65,6 +66,7 @@ class Description:
     period: str = "period"
     model: str = "mdp"
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def sign(self) -> int:

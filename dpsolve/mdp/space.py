@@ -84,9 +84,10 @@ class Space(ABC):
     def find(self, rows: Array) -> Array:
         """The number of each row's state, or -1 where there is no such state."""
 
-    @abstractmethod
     def export(self) -> dict[str, Any]:
         """Plain data from which `restore_space` makes this space again."""
+        rows = self.rows(np.arange(self.size))
+        return {"layout": self.layout.shapes, "rows": rows, "order": self.order}
 
     @cached_property
     def _by_name(self) -> dict[Any, int]:
@@ -165,21 +166,11 @@ class Grid(Space):
 
 
 class Listed(Space):
-    """States given as sorted rows, which are made when they are first needed."""
+    """States given as sorted rows."""
 
-    def __init__(
-        self, layout: Layout, size: int, make: Callable[[], Array], order: Sequence[int] | None
-    ) -> None:
-        super().__init__(layout, size, order)
-        self._make = make
-
-    @classmethod
-    def of(cls, layout: Layout, rows: Array, order: Sequence[int] | None) -> "Listed":
-        return cls(layout, len(rows), np.ascontiguousarray(rows, np.int32).view, order)
-
-    @cached_property
-    def table(self) -> Array:
-        return self._make()
+    def __init__(self, layout: Layout, rows: Array, order: Sequence[int] | None) -> None:
+        super().__init__(layout, len(rows), order)
+        self.table = np.ascontiguousarray(rows, np.int32)
 
     def rows(self, states: Array) -> Array:
         return self.table[states]
@@ -190,14 +181,11 @@ class Listed(Space):
         in_slices(_search_all, len(rows), 20 * rows.size, *arguments)
         return found
 
-    def export(self) -> dict[str, Any]:
-        return {"layout": self.layout.shapes, "rows": self.table, "order": self.order}
-
 
 def restore_space(data: Mapping[str, Any]) -> Space:
     layout = Layout(data["layout"])
     if "rows" in data:
-        return Listed.of(layout, data["rows"], data["order"])
+        return Listed(layout, data["rows"], data["order"])
     names = data["names"] and [tuple(n) if isinstance(n, list) else n for n in data["names"]]
     return Grid(layout, data["lows"], data["counts"], data["order"], names)
 

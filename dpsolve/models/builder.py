@@ -135,7 +135,7 @@ class _Assembly:
         steps = tuple(map(self._step, stages, ends, schema.durations))
         nodes = np.concatenate([self.layers[k] for k in stages])
         rows = self.keys[nodes, 2 : 2 + schema.layout.width]
-        space = Listed.of(schema.layout, rows, schema.order)
+        space = Listed(schema.layout, rows, schema.order)
         about = self.program.model._describe(space, self.rank[starts].astype(np.int64))
         return MDP(
             steps, about, final=self._final(rows[: steps[0].states]), cost_error=self.cost_error

@@ -61,9 +61,25 @@ class Model(BaseModel):
         """The model to optimise: this one, with any limits that leave the optimum as it is."""
         return self
 
+    def _window(self) -> tuple[int, int] | None:
+        """The periods `[first, stop)` that `Average` is taken over, if not the long run."""
+        return None
+
     def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
         """The Bellman operator. `limit` caps the stage-states that a build may take."""
         return Explicit(build_mdp(self._instance(criterion), limit=limit), criterion.discount)
+
+    def _chosen(self) -> dict[str, Any]:
+        """What `_instance` chose that a reader of the result needs to know."""
+        return {}
+
+    def _row(self, state: Any) -> Array:
+        """A state as users give it, as a row of variables."""
+        return self._schema.row(state)
+
+    def _shown(self, s: Any) -> Any:
+        """A state as a user's policy function receives it."""
+        return s
 
     def _variant(self, **changes: Any) -> Self:
         """A copy with other parameters or class constants, which reports itself as this model."""
@@ -95,7 +111,7 @@ class Model(BaseModel):
             schema.phase,
             schema.system.period,
         )
-        return Description(space, starts, schema.sign < 0, *words, *self._identity)
+        return Description(space, starts, schema.sign < 0, *words, *self._identity, self._chosen())
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and other._identity == self._identity  # type: ignore[attr-defined]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import types
@@ -15,6 +15,7 @@ from dpsolve.models.model import Model
 from dpsolve.models.program import WHOLE, Program
 from dpsolve.solvers.solution import Solution
 from dpsolve.support.archive import write_archive
+from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
 from dpsolve.support.files import PathLike
 from dpsolve.support.table import cell_text
@@ -28,20 +29,37 @@ class Policy:
     Attributes:
         name: What it is called in results.
         settings: The values that it was given, or was tuned to.
+        tried: If it was tuned, each combination of settings that was scored, with its cost.
+        curve: If it was trained, rows of the steps so far and the mean value while exploring.
     """
 
     name = "policy"
     # How many periods its actions tell apart.
     _periods = 1
+    # About how many stages' worth of work it does in a period.
+    _effort = 0
 
     def __init__(self, model: Any, **settings: Any) -> None:
         self.model, self.settings = model, settings
+        self.tried: list[tuple[dict[str, Any], float]] = []
+        self.curve: Array = np.zeros((0, 2))
 
     def _routine(self, program: Program) -> tuple[int, int, int]:
         """The compiled `act(s, period)`, or `plan(s, plan)` for a whole block of decisions."""
-        if hasattr(self, "plan"):
-            return *program.compile(self.plan, types.none, PLAN, **self._workspace()), 1
-        return *program.compile(self.act, WHOLE, WHOLE, **self._workspace()), 0  # type: ignore[attr-defined]
+        own = self._workspace()
+        if work := own.get("work"):
+            program.interpreted |= work.program.interpreted
+        if self._plans:
+            return *program.compile(self.plan, types.none, PLAN, **own), 1
+        return *program.compile(self.act, WHOLE, WHOLE, **own), 0
+
+    @property
+    def _plans(self) -> bool:
+        return hasattr(self, "plan")
+
+    if TYPE_CHECKING:
+        # Compiled code reads settings and workspace fields that no class declares.
+        def __getattr__(self, name: str) -> Any: ...
 
     def _workspace(self) -> dict[str, Any]:
         """Fields of the compiled `self` that each thread needs its own copy of."""
@@ -54,8 +72,8 @@ class Policy:
     def actions(self, state: Any, period: int = 0) -> list[tuple[str, Any]]:
         """The named decisions taken from `state` on, up to the next chance event."""
         program, schema = self._program, self.model._schema
-        stage, taken = program.enter(schema.row(state)), []
-        if hasattr(self, "plan") and schema.place[stage]:
+        stage, taken = program.enter(self.model._row(state)), []
+        if self._plans and schema.place[stage]:
             raise InvalidModel(f"{self.name} plans whole periods: leave {schema.phase} at 1.")
         program.clock[0] = period
         try:
@@ -106,7 +124,9 @@ class FunctionPolicy(Policy):
         mirror = Mirror("State", schema.layout)
 
         def decide(stage: int) -> None:
-            chosen = self.function(mirror.read(program.state.tolist()), **self.settings)
+            chosen = self.function(
+                self.model._shown(mirror.read(program.state.tolist())), **self.settings
+            )
             if not isinstance(chosen, list | tuple | np.ndarray):
                 program.result[0] = action_number(chosen, schema.action_names)
                 return
@@ -140,7 +160,7 @@ class TablePolicy(Policy):
         none, gridded = np.zeros(0, np.int64), isinstance(space, Grid)
         self.lows, self.counts = (space.lows, space.counts) if gridded else (none, none)
         self.strides = space.strides if gridded else none
-        self.rows = space.table if isinstance(space, Listed) else np.zeros((0, 0), np.int32)
+        self.rows = space.rows(np.arange(0 if gridded else space.size))
 
     @classmethod
     def of(cls, model: Model, solution: Solution) -> "TablePolicy":
@@ -151,10 +171,10 @@ class TablePolicy(Policy):
     @classmethod
     def of_mapping(cls, model: Model, actions: Mapping[Any, Any]) -> "TablePolicy":
         schema = model._schema
-        rows = np.array([schema.row(state) for state in actions])
+        rows = np.array([model._row(state) for state in actions])
         numbers = np.array([action_number(a, schema.action_names) for a in actions.values()])
         order = np.lexsort(rows[:, schema.order[::-1]].T)
-        return cls(model, Listed.of(schema.layout, rows[order], schema.order), numbers[order])
+        return cls(model, Listed(schema.layout, rows[order], schema.order), numbers[order])
 
     def act(self, s: Any, period: int) -> int:
         if len(self.lows):

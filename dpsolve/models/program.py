@@ -22,27 +22,37 @@ if TYPE_CHECKING:
     from dpsolve.models.policy import Policy
 
 WHOLE = types.int64
+_NO_LUCK = np.zeros(0)
 _ROOM = 200_000  # for the actions or outcomes that a Python function lists
 
 
 class Program:
     """One thread's copy of a running model. `record` is what the kernels take.
 
+    With `reduced`, decisions list only their candidates. `luck` replaces the random numbers.
+
     Attributes:
         interpreted: Whether any routine is plain Python, and so about a hundred times slower.
     """
 
-    def __init__(self, model: "Model", policy: "Policy | None" = None) -> None:
+    def __init__(
+        self,
+        model: "Model",
+        policy: "Policy | None" = None,
+        reduced: bool = False,
+        luck: Array = _NO_LUCK,
+    ) -> None:
         self.model, self.schema = model, (schema := model._schema)
         self.state = np.zeros(schema.working.width + 1, np.int64)
         self.tally = np.zeros(schema.accounts.width + 1)
         self.result, self.plan = np.zeros(4, np.int64), np.zeros(schema.block + 1, np.int64)
         self.listed, self.clock = np.zeros(_ROOM, np.int64), np.zeros(2, np.int64)
         variables = dict(views(self.state, schema.working.shapes))
-        self.s = Record(variables | {"row_": self.state[: schema.layout.width]}, mutable=True)
+        whole = {"row_": self.state[: schema.layout.width], "working_": self.state[:-1]}
+        self.s = Record(variables | whole, mutable=True)
         self.t = Record(dict(views(self.tally, schema.tallies.shapes)), mutable=True)
         self.python = Interpreter(schema.working, schema.tallies, self.state, self.tally)
-        self.interpreted = False
+        self.interpreted, self._reduced = False, reduced
         self._kept: list[Any] = []
         self._compiled: dict[Any, tuple[int, int]] = {}
         self._distributions: list[Distribution] = []
@@ -61,6 +71,7 @@ class Program:
             | {"s": self.s.address, "t": self.t.address, "answer": self.result.ctypes.data}
             | {"phase": schema.order[0] if schema.phase else -1, "sign": schema.sign}
             | {"parts": schema.accounts.part_columns, "timed": schema.system.timed}
+            | {"luck": luck}
             | {"durations": np.array(schema.durations)},
             mutable=True,
         )
@@ -90,7 +101,7 @@ class Program:
                 list(self.schema.decisions).index(k) + 1,
                 self.schema.place[k],
             )
-            self._actions(row, stage.actions, extra)
+            self._actions(row, (self._reduced and stage.candidates) or stage.actions, extra)
             names = self.schema.action_names
         else:
             self._outcomes(row, stage, extra)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dpsolve.support.jit import inline, kernel
+from dpsolve.support.jit import inline, lean
 from dpsolve.support.routines import call
 
 # STEP counts decisions from 1 and is 0 for chance. APPLY and ASK are each a routine and its `self`.
@@ -85,7 +85,7 @@ def close(p: Any) -> None:
 
 
 @inline
-def decide(p: Any, k: int) -> int:
+def propose(p: Any, k: int) -> int:
     """The policy's action in period `p.clock[0]`. The plan's last entry says if one stands."""
     place, plan, hooks = p.table[k, PLACE], p.plan, p.hooks
     flag = len(plan) - 1
@@ -97,8 +97,23 @@ def decide(p: Any, k: int) -> int:
         call(hooks[POLICY], p.answer, k, (hooks[POLICY + 1], p.s, p.clock[0]))
     action = plan[place] if plan[flag] else p.result[0]
     plan[place] = 0
+    return action
+
+
+@inline
+def decide(p: Any, k: int) -> int:
+    action = propose(p, k)
     permit(p, k, action)
     return action
+
+
+@inline
+def deciding(p: Any) -> int:
+    """The stage at which the current state decides."""
+    k = 0
+    while p.phase >= 0 and p.table[k, STEP] != p.state[p.phase]:
+        k += 1
+    return k
 
 
 @inline
@@ -168,7 +183,7 @@ def uniform(counter: int) -> float:
     return np.int64(mix(counter) >> np.uint64(11)) * 2.0**-53
 
 
-@kernel
+@lean
 def draw_all(p: Any, k: int, stream: int) -> int:
     """Run the chance stages from `k` on, and return the next decision stage.
 
@@ -178,7 +193,7 @@ def draw_all(p: Any, k: int, stream: int) -> int:
     while p.table[k, STEP] == 0:
         which = distribution(p, k)
         if which >= 0:
-            low, u = p.first[which], uniform(base + k)
+            low, u = p.first[which], p.luck[base + k] if len(p.luck) else uniform(base + k)
             entry = p.guide[low + int(u * (p.first[which + 1] - low))]
             while p.cumulative[entry] <= u:
                 entry += 1
@@ -189,9 +204,14 @@ def draw_all(p: Any, k: int, stream: int) -> int:
     return k
 
 
-@kernel
-def take(p: Any, k: int, action: int, stream: int) -> int:
-    """Take an action at stage `k`, and go on to the next decision stage."""
-    apply(p, k, action)
+@inline
+def move_on(p: Any, k: int, stream: int) -> int:
+    """From just after the decision at stage `k`, go on to the next decision stage."""
     after = following(p, k)
     return draw_all(p, after, stream) if after == 0 or p.table[after, STEP] == 0 else after
+
+
+@inline
+def take(p: Any, k: int, action: int, stream: int) -> int:
+    apply(p, k, action)
+    return move_on(p, k, stream)

@@ -17,6 +17,7 @@ class Decision:
         index: Passed as a last argument to both functions, so that stages can share them.
         duration: This decision's share of the period, for discounting. By default all of a
             period's time passes after its last decision.
+        candidates: `candidates(s)` lists the few actions that learners need to try.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Decision:
     names: Sequence[str] = ()
     index: int | None = None
     duration: float | None = None
+    candidates: Callable[..., Iterable[Any]] | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class System:
         phase: Where a period has several decisions, the variable that counts them from 1.
         period: What to call a unit of time.
         order: The variables by significance, for numbering the states.
+        features: `features(s)` lists the numbers from which learners judge a state just after a
+            decision. By default they use the variables, their squares and their products.
+        baseline: `baseline(s)` is a fair action, from which learners take their scales.
     """
 
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -86,3 +91,5 @@ class System:
     phase: str = "step"
     period: str = "period"
     order: Sequence[str] = ()
+    features: Callable[..., Sequence[float]] | None = None
+    baseline: Callable[..., Any] | None = None

@@ -4,6 +4,7 @@ Whatever produced a vector `v`, one backup bounds the optimum and the greedy pol
 least and greatest entries of `Tv - v`. The methods differ only in how they pick the next `v`.
 """
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -182,15 +183,29 @@ class _Stepper:
         self.evaluator = Evaluator(gauge.centred, operator.shrink[1], method in (POLICY, LINEAR))
         self.spread, self.first_scale = np.inf, 0.0
         self.anderson = Anderson() if worth_accelerating(operator) and gauge.centred else None
+        self.spell, self.longest, self.key = 0, 2, -1
+        self.met: dict[int, float] = {}
         self.slots: Any = None
         self.move: Any = None
 
     def next(self, point: Iterate, goal: float) -> Array:
-        values = self._backed(point) if self.method == VALUE else self._evaluated(point, goal)
+        plain = self.method == VALUE or self._going_round(point)
+        values = self._backed(point) if plain else self._evaluated(point, goal)
         self.spread = point.spread
         if self.centred:
             values -= (values.max() + values.min()) / 2
         return values
+
+    def _going_round(self, point: Iterate) -> bool:
+        """Undiscounted, ties can lead back to an old policy. Ever longer spells of value
+        iteration, which always converges, then break the cycle."""
+        if self.evaluator.leak and not self.spell:
+            key = zlib.crc32(point.slots)
+            if key != self.key and self.met.get(key, np.inf) <= point.spread * (1 + 1e-6):
+                self.spell = self.longest = 2 * self.longest
+            self.key, self.met[key] = key, point.spread
+        self.spell, plain = max(self.spell - 1, 0), self.spell > 0
+        return plain
 
     def _backed(self, point: Iterate) -> Array:
         if self.anderson:

@@ -84,12 +84,18 @@ def together(jobs: Iterable[Callable[[], Any]]) -> list[Any]:
     return [result, *others]
 
 
-def in_slices(function: Callable[..., Any], count: int, work: int, *arguments: Any) -> list[Any]:
-    """Call `function(start, stop, *arguments)` on slices of `range(count)`, one per thread."""
-    parts = min(thread_count(), count, work // _WORTH_A_THREAD)
-    if parts <= 1:
+def in_slices(
+    function: Callable[..., Any], count: int, work: int, *arguments: Any, pieces: int = 1
+) -> list[Any]:
+    """Call `function(start, stop, *arguments)` on slices of `range(count)`: `pieces` per thread."""
+    threads = min(thread_count(), count, work // _WORTH_A_THREAD)
+    if threads <= 1:
         return [function(0, count, *arguments)]
+    parts = threads * pieces
     cuts = [count * part // parts for part in range(parts + 1)]
-    return together(
-        functools.partial(function, cuts[part], cuts[part + 1], *arguments) for part in range(parts)
-    )
+
+    def share(thread: int) -> list[Any]:
+        return [function(*cuts[k : k + 2], *arguments) for k in range(thread, parts, threads)]
+
+    shares = together(functools.partial(share, thread) for thread in range(threads))
+    return [result for results in shares for result in results]

@@ -1,0 +1,54 @@
+"""What a system offers the learners. All of it is optional."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dpsolve.models.policy import Policy
+from dpsolve.support.arrays import Array
+
+
+class Family(Policy):
+    """A rule with real `weights` for policy search, which changes them in place.
+
+    Attributes:
+        scales: A telling change in each weight.
+    """
+
+    def __init__(self, baseline: Policy, weights: Sequence[float], scales: Sequence[float]) -> None:
+        super().__init__(baseline.model)
+        self.around = dict(baseline.settings)
+        self.weights: Array = np.array(weights, float)
+        self.scales: Array = np.array(scales, float)
+
+    def _learned(self) -> dict[str, Any]:
+        return {"form": "family", "around": self.around, "weights": self.weights}
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A system's aids to learning.
+
+    Attributes:
+        baseline: The name of a fair rule, whose states set the learners' scales.
+        features: An object with a `count`, and a compiled `features(s, out)` of the state just
+            after a decision.
+        signals: The same, of the state before a decision, for Q-learning.
+        buckets: How many buckets each of the leading signals is cut into.
+        options: An object with a `count` of whole-period decisions, and a compiled
+            `option(s, plan, k)` that writes the k-th.
+        noise: The standard deviation of exploration for each of a period's decisions.
+        family: Makes the `Family` for policy search from the baseline.
+        defaults: For each learner, settings that differ from its own defaults.
+    """
+
+    baseline: str | None = None
+    features: Any = None
+    signals: Any = None
+    buckets: Sequence[int] = ()
+    options: Any = None
+    noise: Sequence[float] | None = None
+    family: Any = None
+    defaults: dict[str, dict[str, Any]] = field(default_factory=dict)

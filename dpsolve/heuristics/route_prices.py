@@ -1,0 +1,58 @@
+"""The route with a price on truck space in place of its limit, so that customers separate."""
+
+import numpy as np
+
+from dpsolve.models.route import Route
+from dpsolve.models.route_operator import demand_matrix
+from dpsolve.support.arrays import EPSILON, Array
+
+
+def cycle_costs(model: Route) -> list[Array]:
+    """Each customer's expected cost in a cycle, by its stock after the drop."""
+    return [
+        t[: room + 1, :2].sum(axis=1) for t, room in zip(model._expected, model._room, strict=True)
+    ]
+
+
+class Relaxation:
+    """The best price, and the bound below the optimal cost per cycle that it gives.
+
+    The drops never exceed the truck, so for any price `w >= -penalty`,
+    `penalty * leftover >= w * (drops - capacity)`. A customer who pays `w` a unit does best to
+    fill up to one level, at which it pays for what it sells in a cycle.
+    """
+
+    def __init__(self, model: Route) -> None:
+        self.model, self.costs = model, cycle_costs(model)
+        self.sales = [
+            t[: room + 1, 2] for t, room in zip(model._expected, model._room, strict=True)
+        ]
+        # The bound is concave and piecewise linear, so its peak is where some level changes.
+        rises = [(np.diff(c), np.diff(s)) for c, s in zip(self.costs, self.sales, strict=True)]
+        kinks = np.concatenate([-c[s > 1e-12] / s[s > 1e-12] for c, s in rises])
+        prices = np.append(-model.leftover_penalty, kinks[kinks > -model.leftover_penalty])
+        bounds = [self._bound(price) for price in prices]
+        self.price = float(prices[np.argmax(bounds)])
+        scale = sum(map(np.max, self.costs)) + abs(self.price) * (
+            model.truck_capacity + model._room.sum()
+        )
+        self.bound = max(bounds) - 100 * EPSILON * float(scale)
+
+    def _bound(self, price: float) -> float:
+        alone = ((c + price * s).min() for c, s in zip(self.costs, self.sales, strict=True))
+        return float(sum(alone) - price * self.model.truck_capacity)
+
+    def worth(self) -> list[Array]:
+        """For each customer and stock after the drop: this cycle's cost plus its relative value."""
+        return [self._worth(i) for i in range(len(self.costs))]
+
+    def _worth(self, i: int) -> Array:
+        costs, levels = self.costs[i], np.arange(len(self.costs[i]))
+        demand, values = demand_matrix(self.model._demands[i], len(costs)), np.zeros(len(costs))
+        for _ in range(10_000):
+            paid = costs + demand @ values + self.price * levels
+            backed = np.minimum.accumulate(paid[::-1])[::-1] - self.price * levels
+            change, values = np.ptp(backed - values), backed - backed[0]
+            if change < 1e-10:
+                break
+        return costs + demand @ values

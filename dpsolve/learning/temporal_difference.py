@@ -1,0 +1,314 @@
+"""Temporal-difference learning on post-decision states, on-line or by policy iteration."""
+
+from typing import Any
+
+import numpy as np
+
+from dpsolve.heuristics import catalogue
+from dpsolve.heuristics.scoring import Trial
+from dpsolve.learning import approximator
+from dpsolve.learning.features import nearest_allowed, normal, read
+from dpsolve.learning.greedy import Greedy, choose
+from dpsolve.learning.training import (
+    SCHEDULES,
+    SEGMENTS,
+    Learner,
+    arena,
+    baseline,
+    check_finite,
+    resumable,
+)
+from dpsolve.models import stepping as at
+from dpsolve.models.model import Model
+from dpsolve.models.policy import Policy
+from dpsolve.models.program import Program
+from dpsolve.simulation.runs import TRAINING, clear, restart, streams
+from dpsolve.support.arrays import Array
+from dpsolve.support.jit import lean
+from dpsolve.support.records import Record
+
+# Entries of `memory`, which carries a walk from one call to the next.
+STAGE, VALUE, RATE, COST, TIME, STARTED = range(6)
+GREEDY, BASELINE = 0, 1
+_PILOT = 20_000
+_INTERPRETED_SHARE = 20
+
+
+class _Walk:
+    """One long simulated path, and the weights that are learned along it."""
+
+    def __init__(self, model: Model, trial: Trial, settings: dict[str, Any]) -> None:
+        self.trial, self.settings = trial, settings
+        self.policy = policy = Greedy(arena(model, trial), 1 if settings["hidden"] else 2)
+        self.schema, (count, inputs) = policy.model._schema, policy.learned["mean"].shape
+        rng = np.random.default_rng([trial.seed, TRAINING])
+        policy.learned["weights"] = approximator.initial(rng, count, inputs, settings["hidden"])
+        self.program, self.work = (
+            Program(policy.model, baseline(model, trial)),
+            policy._workspace()["work"],
+        )
+        self.interpreted = self.program.interpreted or self.work.program.interpreted
+        self.noise = np.array(catalogue.guide(model).noise or [1.0] * count)
+        self.weights = policy.learned["weights"].copy()
+        self.state = {
+            "weights": self.weights,
+            "trace": np.zeros_like(self.weights),
+            "memory": np.zeros(6),
+        }
+        self.whitening = np.zeros((count, 0, inputs))
+        self._normalise(count, inputs)
+        self.state |= {
+            "vector": self.program.state,
+            "clock": self.program.clock,
+            "tally": self.program.tally,
+            "acting": policy.learned["weights"],
+        }
+
+    def _normalise(self, count: int, inputs: int) -> None:
+        """Take the scales of features and costs from the baseline, with exploration."""
+        self.program.enter(self.schema.starts[0])
+        log, learned = (
+            np.zeros((_PILOT // (4 if self.interpreted else 1), inputs + 2)),
+            self.policy.learned,
+        )
+        self.run(0, len(log), 0.0, BASELINE, max(self.settings["exploration"], 1.0), log=log)
+        log = log[len(log) // 20 :]
+        learned["unit"][0] = log[:, 1].std() or 1.0
+        self.state["memory"][RATE] = 0 if self.schema.system.terminal else self.mean_cost
+        whitening = np.zeros((count, inputs, inputs))
+        for step in np.unique(log[:, 0]).astype(int):
+            x = log[log[:, 0] == step, 2:]
+            learned["mean"][step], learned["scale"][step] = (
+                x.mean(axis=0),
+                1 / np.where(np.ptp(x, axis=0), x.std(axis=0), np.inf),
+            )
+            z = (x - learned["mean"][step]) * learned["scale"][step]
+            whitening[step] = np.linalg.inv(z.T @ z / len(z) + 0.003 * np.eye(inputs))
+        if not self.settings["hidden"]:
+            # A feature and its square are nearly collinear, which would make learning very slow.
+            self.whitening = whitening
+
+    def run(
+        self, batch: int, steps: int, size: float, acting: int, exploration: float, fade: float = 0.0,
+        online: bool = False, log: Array | None = None,
+    ) -> None:  # fmt: skip
+        """Walk on, and learn with TD(`fade`). On-line, the weights that act are those that learn."""
+        memory = self.state["memory"]
+        memory[[COST, TIME]] = 0
+        if online:
+            self.policy.learned["weights"][:] = self.weights
+        fields = {
+            "weights": self.policy.learned["weights"] if online else self.weights,
+            "trace": self.state["trace"],
+            "memory": memory,
+            "slope": np.zeros(self.weights.shape[1]),
+            "whitening": self.whitening,
+            "noise": exploration * self.noise,
+            "start": self.schema.starts[0],
+            "log": np.zeros((0, 0)) if log is None else log,
+        }
+        stream = streams(self.trial.seed, TRAINING, 1, batch)[0]
+        rates = (float(self.settings["discount"]), float(size), fade)
+        try:
+            _walk(
+                self.program.record,
+                self.work,
+                Record(fields, mutable=True),
+                steps,
+                stream,
+                acting,
+                *rates,
+            )
+        except Exception as error:
+            raise self.program.fault(error) from error
+        self.weights[:] = fields["weights"]
+        self.mean_cost = memory[COST] / (memory[TIME] or 1.0)
+
+    @property
+    def segment(self) -> int:
+        """The steps in one segment of training. Plain Python gets fewer."""
+        if self.settings["steps"] == 0:
+            work = (len(self.schema.stages) + self.policy._effort) / len(self.schema.decisions)
+            steps = self.settings.get("effort", 1.0) * (4e6 if self.policy.options is None else 2e6)
+            self.settings["steps"] = int(
+                steps * min(1, 900 / work) / (_INTERPRETED_SHARE if self.interpreted else 1)
+            )
+        self.settings.pop("effort", None)
+        return max(self.settings["steps"] // SEGMENTS, 1)
+
+
+class OnLine(Learner):
+    """TD(0) along a path that is greedy but for normal noise on each decision."""
+
+    def __init__(self, name: str, **defaults: Any) -> None:
+        shared = {
+            "steps": 0,
+            "effort": 1.0,
+            "schedule": "harmonic",
+            "exploration": 1.0,
+            "discount": 0.99,
+        }
+        self.name, self.defaults = name, defaults | shared
+
+    def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
+        walk = _Walk(model, trial, settings)
+        curve, total, steps = np.zeros((SEGMENTS, 2)), np.zeros_like(walk.weights), walk.segment
+
+        def segment(done: int) -> None:
+            size = settings["step_size"] * SCHEDULES[settings["schedule"]](done / SEGMENTS)
+            # With all weights 0 the greedy path could stray far, so the baseline leads at first.
+            walk.run(
+                1 + done,
+                steps,
+                size,
+                GREEDY if done else BASELINE,
+                settings["exploration"],
+                online=True,
+            )
+            check_finite(self.name, walk.weights, steps * (done + 1))
+            curve[done] = steps * (done + 1), walk.schema.sign * walk.mean_cost
+            total[:] += walk.weights * (4 * done >= 3 * SEGMENTS)
+
+        resumable(
+            trial, self.name, SEGMENTS, walk.state | {"curve": curve, "total": total}, segment
+        )
+        # The mean over the last quarter is steadier than the last weights.
+        walk.policy.learned["weights"][:], walk.policy.curve = total / (SEGMENTS // 4), curve
+        return walk.policy
+
+
+class PolicyIteration(Learner):
+    """From the baseline on: learn a fixed policy's values by TD(1), then be greedy in them."""
+
+    name = "approximate-policy-iteration"
+    defaults = {
+        "step_size": 2e-5, "hidden": 0, "iterations": 4, "steps": 0, "schedule": "harmonic",
+        "exploration": 1.0, "discount": 0.95,
+    }  # fmt: skip
+
+    def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
+        walk, rounds = _Walk(model, trial, settings), max(settings["iterations"], 1)
+        each = max(SEGMENTS // rounds, 2)
+        curve, steps = np.zeros((rounds * each, 2)), walk.segment
+        iterates = np.zeros((rounds, *walk.weights.shape))
+
+        def segment(done: int) -> None:
+            iteration, part = divmod(done, each)
+            size = settings["step_size"] * SCHEDULES[settings["schedule"]](part / each)
+            walk.run(
+                1 + done,
+                steps,
+                size,
+                GREEDY if iteration else BASELINE,
+                settings["exploration"],
+                1.0,
+            )
+            check_finite(self.name, walk.weights, steps * (done + 1))
+            curve[done] = steps * (done + 1), walk.schema.sign * walk.mean_cost
+            if part == each - 1:
+                iterates[iteration] = walk.policy.learned["weights"][:] = walk.weights
+
+        resumable(
+            trial,
+            self.name,
+            len(curve),
+            walk.state | {"curve": curve, "iterates": iterates},
+            segment,
+        )
+        # The iterates need not improve, so the best is kept.
+        learned, scorer = walk.policy.learned, trial.fresh()
+        found = [
+            Greedy(walk.policy.model, walk.policy.degree, **learned | {"weights": w})
+            for w in iterates
+        ]
+        policy = min(found, key=scorer.cost)
+        policy.curve = curve
+        return policy
+
+
+@lean
+def _act(p: Any, w: Any, t: Any, k: int, acting: int, counter: int) -> int:
+    """Take the decision at stage `k`, or the whole block, with noise. Returns the last stage."""
+    size = len(p.plan) - 1 if w.option[2] else 1
+    if acting == GREEDY:
+        restart(w.p, p.state)
+        choose(w, k)
+    for j in range(size):
+        k = at.following(p, k) if j else k
+        if acting == GREEDY:
+            wanted = w.chosen[j]
+        elif p.hooks[at.POLICY]:
+            wanted = at.propose(p, k)
+        else:
+            count = at.count_actions(p, k)
+            wanted = at.nth_action(p, int(count * at.uniform(counter - 1 - j)))
+        spread = t.noise[p.table[k, at.STEP] - 1]
+        at.apply(p, k, nearest_allowed(p, k, wanted + round(spread * normal(counter + j))))
+    return k
+
+
+@lean
+def _remember(t: Any, z: Array, step: int, kept: float, size: float) -> None:
+    """Fade the trace, and add the gradient at the newest state."""
+    t.memory[VALUE] = approximator.output(t.weights[step], z, t.slope)
+    for row in t.trace:
+        for i in range(len(row)):
+            row[i] *= kept
+    reach = 0.0
+    for i in range(t.whitening.shape[1]):
+        t.slope[1 + i] = 0.0
+        for j in range(len(z)):
+            t.slope[1 + i] += t.whitening[step, i, j] * z[j]
+    for i in range(len(z)):
+        reach += t.slope[1 + i] * z[i]
+    # A state far from the baseline's must not throw the weights.
+    damping = 1 / (1 + min(size, 0.01) * reach)
+    for i in range(len(t.slope)):
+        t.trace[step, i] += damping * t.slope[i]
+
+
+@lean
+def _walk(
+    p: Any,
+    w: Any,
+    t: Any,
+    steps: int,
+    stream: int,
+    acting: int,
+    discount: float,
+    size: float,
+    fade: float,
+) -> None:
+    memory, last = t.memory, len(p.tally) - 1
+    k = int(memory[STAGE])
+    for line in range(steps):
+        over, step, ahead = at.ended(p), p.table[k, at.STEP] - 1, 0.0
+        if not over:
+            k = _act(p, w, t, k, acting, (stream ^ (1 << 60)) + line * 2 * len(p.plan))
+            at.copy(p.state, w.p.state)
+            read(w, step)
+            ahead = approximator.output(t.weights[step], w.z, w.none)
+        cost, elapsed = at.cost(p), p.tally[last]
+        kept = discount**elapsed
+        usual = memory[RATE] * ((1 - kept) / (1 - discount) if discount < 1 else elapsed)
+        error = ((cost - usual) / w.unit[0] + kept * ahead - memory[VALUE]) * memory[STARTED]
+        for row in range(len(t.weights)):
+            for i in range(t.weights.shape[1] if fade or t.trace[row, 0] else 0):
+                t.weights[row, i] += size * error * t.trace[row, i]
+        memory[COST] += cost
+        memory[TIME] += elapsed
+        # Costs count from their running mean, or the values would take very long to build up.
+        memory[RATE] += 1e-4 * (cost - usual) / max(elapsed, 1.0) * (p.hooks[at.TERMINAL] == 0)
+        if len(t.log):
+            t.log[line, 0], t.log[line, 1] = step, cost
+            at.copy(w.x, t.log[line, 2:])
+        if over:
+            restart(p, t.start)
+            k, memory[STARTED] = 0, 0.0
+            continue
+        _remember(t, w.z, step, fade * kept * memory[STARTED], size)
+        clear(p)
+        k, memory[STARTED] = at.move_on(p, k, stream), 1.0
+        if not p.timed:
+            p.tally[last] = k == 0
+    memory[STAGE] = k

@@ -1,0 +1,94 @@
+"""What the learners share: settings, the baseline, step sizes, and a loop that can resume."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dpsolve.heuristics import catalogue
+from dpsolve.heuristics.scoring import Trial
+from dpsolve.models.model import Model
+from dpsolve.models.policy import FunctionPolicy, Policy
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel, NotConverged, unknown
+
+SEGMENTS = 40
+SCHEDULES: dict[str, Callable[[float], float]] = {
+    "constant": lambda done: 1.0,
+    "harmonic": lambda done: 1 / (1 + 9 * done),
+    "two-stage": lambda done: 1.0 if done < 0.5 else 0.1,
+}
+
+
+class Learner:
+    """A way to train a policy. `defaults` lists its settings."""
+
+    name: str
+    defaults: dict[str, Any]
+
+    def made(self, model: Model, trial: Trial, given: Mapping[str, Any]) -> Policy:
+        settings = self.defaults | catalogue.guide(model).defaults.get(self.name, {})
+        for name, value in given.items():
+            if name not in settings:
+                raise unknown(f"{self.name} setting", name, settings)
+            if name == "schedule" and value not in SCHEDULES:
+                raise unknown("schedule", value, SCHEDULES)
+            whole = isinstance(settings[name], int)
+            if name != "schedule" and (
+                not isinstance(value, numbers.Real)
+                or not 0 <= float(value) < 1e15
+                or (whole and value % 1)
+            ):
+                raise InvalidModel(
+                    f"The setting {name} must be one {'whole ' * whole}number from 0, not {value!r}."
+                )
+            settings[name] = int(value) if whole else value
+        if not 0 < settings.get("discount", 1) <= 1:
+            raise InvalidModel("The setting discount must be above 0 and at most 1.")
+        if "discount" in settings and "discount" not in given and trial.criterion.discount < 1:
+            settings["discount"] = max(trial.criterion.discount, 1e-9)
+        policy = self.train(model, trial, settings)
+        policy.name, policy.settings = self.name, settings | policy.settings
+        return policy
+
+    def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
+        raise NotImplementedError
+
+
+def arena(model: Model, trial: Trial) -> Model:
+    """The model to learn in: the one that would be solved, whose actions are finite."""
+    instance = model._instance(trial.criterion)
+    if len(instance._schema.starts) > 1:
+        raise InvalidModel("The learners need a model with one start state.")
+    return instance
+
+
+def baseline(model: Model, trial: Trial) -> Policy | None:
+    """A fair policy in `model`, if it offers one."""
+    if function := model._schema.system.baseline:
+        return FunctionPolicy(model, function)
+    name = catalogue.guide(model).baseline
+    return catalogue.rules(model)[name].made(model, trial, {}) if name else None
+
+
+def resumable(
+    trial: Trial, name: str, rounds: int, state: Mapping[str, Array], work: Callable[[int], None]
+) -> None:
+    """Do `work(0)`, `work(1)`, ..., which change the arrays in `state` and nothing else."""
+    saved = trial.checkpoint and trial.checkpoint.get(name)
+    for key, array in state.items() if saved else ():
+        array[...] = saved[key]
+    for done in range(saved["rounds"] if saved else 0, rounds):
+        work(done)
+        if trial.checkpoint:
+            entry = {key: array.copy() for key, array in state.items()}
+            trial.checkpoint.put(name, entry | {"rounds": done + 1}, now=False)
+
+
+def check_finite(name: str, weights: Array, steps: int) -> None:
+    if not np.abs(weights).max() < 1e8:
+        raise NotConverged(
+            f"{name} diverged within {steps:,} steps: its weights grew without limit. "
+            "Use a smaller step_size."
+        )

@@ -1,0 +1,247 @@
+"""The classic periodic-review item."""
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from dpsolve.models.distributions import Distribution
+from dpsolve.models.model import Model
+from dpsolve.models.parameters import Amount, Count, Quantity
+from dpsolve.models.system import Chance, Decision, System
+from dpsolve.solvers.criteria import Average, Criterion, Finite
+from dpsolve.solvers.operator import Operator
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel
+
+UNLIMITED = 2**30
+
+
+class SingleItem(Model):
+    """One item with random demand, a lead time, and backorders or lost sales.
+
+    Each period the order placed `lead_time` periods ago arrives, the `order` is chosen, demand
+    comes, and the closing level is charged. The state is the `stock` after the arrival and the
+    `pipeline` of orders still to come, the next one first.
+
+    Attributes:
+        demand: Demand per period.
+        holding: The cost per unit of closing stock (h).
+        shortage: The cost per unit lost, or per unit of closing backlog (p).
+        unmet: "backordered" or "lost".
+        lead_time: Periods from order to arrival (L).
+        order_cost: The fixed cost of an order (K).
+        unit_cost: The cost per unit ordered (c).
+        max_order: The largest order.
+        storage: The most that may be in stock and on order together.
+        backlog_limit: Where to cut off the backlog. By default, too deep to matter.
+    """
+
+    _key: ClassVar[str] = "single-item"
+    demand: Quantity
+    holding: Amount
+    shortage: Amount
+    unmet: Literal["backordered", "lost"]
+    lead_time: Count = 0
+    order_cost: Amount = 0
+    unit_cost: Amount = 0
+    max_order: Count | None = None
+    storage: Count | None = None
+    backlog_limit: Count | None = None
+
+    # Variants set these: a step for orders, a position that counts as a cut, and the state's form.
+    _unit: ClassVar[int] = 1
+    _ceiling: ClassVar[int] = UNLIMITED
+    _by_position: ClassVar[bool] = False
+
+    @cached_property
+    def _limits(self) -> Array:
+        """The largest order, the highest position and the lowest stock."""
+        given = (self.max_order, self.storage, 0 if self._lost else self.backlog_limit)
+        order, position, backlog = (UNLIMITED if limit is None else limit for limit in given)
+        return np.array([order, min(position, self._ceiling), -backlog])
+
+    @property
+    def _lost(self) -> bool:
+        return self.unmet == "lost"
+
+    @cached_property
+    def _lead_demand(self) -> Distribution:
+        return self.demand.total(self.lead_time + 1)
+
+    @property
+    def _fractile(self) -> float:
+        return self.shortage / ((self.shortage + self.holding) or 1)
+
+    def define(self) -> System:
+        start: dict[str, Any] = {"stock": 0, "pipeline": [0] * max(self.lead_time - 1, 0)}
+        stages = [Decision("order", self.orders, self.place), Chance(self.demand, self.sell)]
+        if self._by_position:
+            start = {"position": 0}
+            stages = [
+                Decision("order", self.orders, self.raise_position),
+                Chance(self.demand, self.lower_position),
+            ]
+        return System(
+            start=start,
+            scratch=["placed"],
+            stages=stages,  # type: ignore[arg-type]
+            costs=["holding", "shortage", "ordering", "purchase"],
+            measures=["sales", "demand", "cut"],
+            ratios={"fill_rate": ("sales", "demand")},
+            order=[*reversed(start)],
+        )
+
+    def orders(self, s: Any) -> range:
+        most = min(self._limits[0], self._limits[1] - s.row_.sum())
+        return range(0, max(most, 0) + 1, self._unit)
+
+    def place(self, s: Any, order: int, tally: Any) -> None:
+        _pay(self, s, order, tally)
+        if self.lead_time:
+            s.placed = order
+        else:
+            s.stock += order
+
+    def sell(self, s: Any, demand: int, tally: Any) -> None:
+        level = s.stock - demand
+        tally.sales += min(demand, max(s.stock, 0))
+        tally.demand += demand
+        tally.holding += self.holding * max(level, 0)
+        tally.shortage += self.shortage * max(-level, 0)
+        tally.cut += level < self._limits[2] and not self._lost
+        s.stock, moving = max(level, self._limits[2]), s.placed
+        for i in range(len(s.pipeline) - 1, -1, -1):
+            s.pipeline[i], moving = moving, s.pipeline[i]
+        s.stock += moving
+
+    @cached_property
+    def _charges(self) -> Array:
+        """By position from 0: the stock and the sales that are expected a lead time later."""
+        levels = np.arange(self._lead_demand.values[-1] + 1)
+        before, after = (
+            self.demand.total(self.lead_time).surplus(levels),
+            self._lead_demand.surplus(levels),
+        )
+        return np.column_stack([after, before - after])
+
+    @property
+    def _means(self) -> tuple[float, float]:
+        return self.demand.mean, self._lead_demand.mean
+
+    def raise_position(self, s: Any, order: int, tally: Any) -> None:
+        _pay(self, s, order, tally)
+        s.position += order
+        level = min(max(s.position, 0), len(self._charges) - 1)
+        held = self._charges[level, 0] + max(s.position - level, 0)
+        tally.holding += self.holding * held
+        tally.shortage += self.shortage * max(held - s.position + self._means[1], 0.0)
+        tally.sales += self._charges[level, 1]
+        tally.demand += self._means[0]
+
+    def lower_position(self, s: Any, demand: int, tally: Any) -> None:
+        tally.cut += s.position - demand < self._limits[2]
+        s.position = max(s.position - demand, self._limits[2])
+
+    def _reduced(self, criterion: Criterion) -> "SingleItem":
+        """With backorders, the long-run cost depends on stock plus orders alone."""
+        reduces = not self._lost and self.lead_time > 0 and isinstance(criterion, Average)
+        return self._variant(_by_position=True) if reduces else self
+
+    def _instance(self, criterion: Criterion) -> "SingleItem":
+        given = [limit for limit in (self.max_order, self.storage) if limit is not None]
+        unit = math.gcd(*self.demand.values.tolist(), *given) or 1
+        changes: dict[str, Any] = {"_unit": unit} | self._upper_limits(unit)
+        if not self._lost and self.backlog_limit is None:
+            changes["backlog_limit"] = -(-self._safe_backlog(criterion) // unit) * unit
+        return self._reduced(criterion)._variant(**changes)
+
+    def _period_costs(self, levels: Array) -> Array:
+        demand = self._lead_demand
+        return self.holding * demand.surplus(levels) + self.shortage * demand.shortfall(levels)
+
+    def _upper_limits(self, unit: int) -> dict[str, int]:
+        level = self._lead_demand.quantile(self._fractile)
+        capacitated = self.max_order is not None and self.max_order < self.demand.values[-1]
+        if not self.order_cost and not capacitated:
+            # Karlin and Scarf's and Morton's bounds; with backorders, the newsvendor level.
+            limits = {"storage": level, "max_order": self.demand.quantile(self._fractile)}
+            least = {
+                n: int(min(v, old))
+                for (n, v), old in zip(limits.items(), self._limits[1::-1], strict=True)
+            }
+            return least if self._lost else {"storage": least["storage"]}
+        if not self.holding:
+            if self.storage is None:
+                raise InvalidModel(
+                    "With holding 0, more stock is always better. Give a storage limit."
+                )
+            return {}
+        # Veinott: no order goes to a level that costs K more a period than the best one does.
+        levels = level + np.arange(
+            self._lead_demand.values[-1] + self.order_cost / self.holding + 2
+        )
+        costs = self._period_costs(levels)
+        top = (
+            levels[costs <= costs[0] + self.order_cost][-1] + 1 + capacitated * self._queue_depth()
+        )
+        top += self._lost * self.demand.quantile(0.999)
+        return {"_ceiling": int(-(-top // unit) * unit)}
+
+    def _queue_depth(self) -> int:
+        """How far a limit on orders can leave the position below its target."""
+        spare = (self.max_order or 0) - self.demand.mean
+        return (
+            math.ceil(20 * self.demand.variance / max(spare, 0.5)) if spare > 0 or self._lost else 0
+        )
+
+    def _safe_backlog(self, criterion: Criterion) -> int:
+        largest, mean = int(self.demand.values[-1]), self.demand.mean
+        if isinstance(criterion, Finite):
+            return int(self.demand.total(criterion.horizon + self.lead_time).values[-1]) + largest
+        short = self.max_order is not None and self.max_order <= mean and self.max_order < largest
+        saving = (
+            self.shortage * criterion.discount**self.lead_time
+            - (1 - criterion.discount) * self.unit_cost
+        )
+        if mean and (short or saving <= 0):
+            raise InvalidModel(
+                "The backlog would grow without limit: orders cannot keep up with demand, or never "
+                "pay. Raise max_order or shortage, or set backlog_limit."
+            )
+        best = float(
+            self._period_costs(
+                np.array(min(self._lead_demand.quantile(self._fractile), self._limits[1]))
+            )
+        )
+        reorder = (
+            math.ceil((best + self.order_cost + self.unit_cost * largest) / (saving or 1))
+            if mean
+            else 0
+        )
+        capacitated = self.max_order is not None and self.max_order < largest
+        return reorder + int(self._lead_demand.values[-1]) + capacitated * self._queue_depth()
+
+    def estimated_states(self) -> int | None:
+        if self._limits[1] >= UNLIMITED or self._limits[2] <= -UNLIMITED:
+            return None
+        levels = int(self._limits[1] - self._limits[2]) // self._unit + 1
+        waiting = 0 if self._by_position else max(self.lead_time - 1, 0)
+        orders = int(self._limits[0]) // self._unit + 1
+        return min(levels * orders**waiting, math.comb(levels + waiting, waiting + 1))
+
+    def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
+        from dpsolve.models.lost_sales_operator import LostSalesOperator
+
+        instance = self._instance(criterion)
+        plain = type(self) is SingleItem and instance._unit == 1 and instance._ceiling == UNLIMITED
+        if plain and not self.order_cost and self._lost and self.lead_time >= 2:
+            return LostSalesOperator(instance, criterion, limit)
+        return super()._operator(criterion, limit)
+
+
+def _pay(model: Any, s: Any, order: int, tally: Any) -> None:
+    tally.ordering += model.order_cost * (order > 0)
+    tally.purchase += model.unit_cost * order
+    tally.cut += order > 0 and s.row_.sum() + order >= model._ceiling

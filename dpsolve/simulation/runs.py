@@ -1,0 +1,149 @@
+"""The compiled simulator: replications of a policy, on numbered streams of random numbers."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from dpsolve.models import stepping as at
+from dpsolve.models.policy import Policy
+from dpsolve.models.program import Program
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.jit import lean, thread_count, together
+
+# Streams for different purposes never overlap, whatever the seed.
+REPORTING, TUNING, TRAINING, VALIDATING = range(4)
+_NO_PATH = np.zeros((0, 0))
+_STAGES_A_CALL = 5e7
+
+
+def streams(seed: int, purpose: int, count: int, batch: int = 0) -> Array:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InvalidModel(f"The seed must be a whole number from 0, not {seed!r}.")
+    sequence = np.random.SeedSequence([seed, purpose, batch])
+    return (sequence.generate_state(count, np.uint64) >> np.uint64(2)).astype(np.int64)
+
+
+class Runner:
+    """Runs one policy, with a program for each thread. `luck` replaces the random numbers."""
+
+    def __init__(self, policy: Policy, luck: Array | None = None) -> None:
+        self.policy, self.schema = policy, policy.model._schema
+        make = functools.partial(
+            Program, policy.model, policy, luck=np.zeros(0) if luck is None else luck
+        )
+        self.programs = [make()]
+        self.interpreted = self.programs[0].interpreted
+        self.programs += [make() for _ in range(0 if self.interpreted else thread_count() - 1)]
+
+    def totals(
+        self,
+        numbers: Array,
+        warm_up: int,
+        periods: int,
+        discount: float = 1.0,
+        closing: bool = False,
+    ) -> Array:
+        """`(streams, starts, columns)`: the tallies, the time, and 1 where the process ended."""
+        starts = self.schema.starts
+        out = np.zeros((len(numbers), len(starts), len(self.programs[0].tally) + 1))
+        # Short calls let Ctrl-C through.
+        batch = max(int(_STAGES_A_CALL / len(self.schema.stages) / (warm_up + periods)), 1)
+        plan = (warm_up, periods, float(discount), closing)
+
+        def share(program: Program, rows: Array) -> None:
+            try:
+                _replicate(program.record, starts, numbers, rows, *plan, out, _NO_PATH)
+            except Exception as error:
+                raise program.fault(error) from error
+
+        for low in range(0, len(numbers), batch * len(self.programs)):
+            rows = np.arange(low, min(low + batch * len(self.programs), len(numbers)))
+            parts = zip(self.programs, np.array_split(rows, len(self.programs)), strict=True)
+            together(functools.partial(share, *part) for part in parts)
+        return out
+
+    def path(self, stream: int, periods: int) -> Array:
+        """A row for each decision: the period, the state, the action and the cost that followed."""
+        program, schema = self.programs[0], self.schema
+        path = np.full((periods * len(schema.decisions), schema.layout.width + 3), np.nan)
+        arguments = (np.array([stream]), np.zeros(1, np.int64), 0, periods, 1.0, False)
+        try:
+            _replicate(
+                program.record,
+                schema.starts[:1],
+                *arguments,
+                np.zeros((1, 1, len(program.tally) + 1)),
+                path,
+            )
+        except Exception as error:
+            raise program.fault(error) from error
+        return path[~np.isnan(path[:, 0])]
+
+
+@lean
+def restart(p: Any, start: Array) -> None:
+    for i in range(len(p.state)):
+        p.state[i] = start[i] if i < len(start) else 0
+    clear(p)
+
+
+@lean
+def clear(p: Any) -> None:
+    for i in range(len(p.tally)):
+        p.tally[i] = 0.0
+
+
+@lean
+def _replicate(
+    p: Any,
+    starts: Array,
+    numbers: Array,
+    rows: Array,
+    warm_up: int,
+    periods: int,
+    discount: float,
+    closing: bool,
+    out: Array,
+    path: Array,
+) -> None:
+    last, stride = len(p.tally) - 1, (warm_up + periods) * len(p.table)
+    for row in rows:
+        for part in range(len(starts)):
+            restart(p, starts[part])
+            totals, stream, weight, k, line = (
+                out[row, part],
+                numbers[row] + part * stride,
+                1.0,
+                0,
+                0,
+            )
+            p.clock[0] = 0
+            while p.clock[0] < warm_up + periods:
+                if at.ended(p):
+                    totals[last + 1] = 1.0
+                    totals[last] += warm_up + periods - max(p.clock[0], warm_up)
+                    break
+                period, share = p.clock[0], p.durations[p.table[k, at.STEP] - 1]
+                if k == 0:
+                    at.check_range(p)
+                action = at.decide(p, k)
+                if len(path):
+                    path[line, 0], path[line, -2] = period, action
+                    at.copy(p.state, path[line, 1:-2])
+                k = at.take(p, k, action, stream)
+                if k == 0 or discount < 1 or len(path):
+                    if not p.timed:
+                        p.tally[last] = share if discount < 1 or len(path) else 1.0
+                    for i in range(last + 1 if period >= warm_up else 0):
+                        totals[i] += weight * p.tally[i]
+                    if len(path):
+                        path[line, -1], line = p.sign * at.cost(p), line + 1
+                    if discount < 1:
+                        weight *= discount ** p.tally[last]
+                    clear(p)
+            if closing:
+                at.close(p)
+                for i in range(last):
+                    totals[i] += weight * p.tally[i]
