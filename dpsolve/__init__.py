@@ -5,24 +5,55 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+if TYPE_CHECKING:
+    from dpsolve import models
+    from dpsolve.learning.environment import Environment
+    from dpsolve.mdp.core import MDP
+    from dpsolve.models.distributions import Distribution
+    from dpsolve.models.model import Model, build
+    from dpsolve.models.system import Chance, Decision, System
+    from dpsolve.proofs_checks.check import check
+    from dpsolve.proofs_checks.counterexamples import find_counterexample
+    from dpsolve.proofs_checks.shapes import shape
+    from dpsolve.reports import plots
+    from dpsolve.reports.explain import explain
+    from dpsolve.reports.page import report
+    from dpsolve.reports.saved import load
+    from dpsolve.solvers.criteria import Average, Discounted, Finite, Total
+    from dpsolve.solvers.rational import solve_rational
+    from dpsolve.solvers.solution import Solution
+    from dpsolve.solvers.solve import solve
+    from dpsolve.studies.comparison import compare
+    from dpsolve.studies.policies import evaluate, policy, simulate
+    from dpsolve.studies.workers import Workers
+    from dpsolve.support.errors import Error, InvalidModel, NotConverged, TooLarge
+
 # Names are imported on first use, so that `dpsolve --help` need not wait for numba.
 _HOMES = {
-    "support.errors": "Error InvalidModel NotConverged TooLarge",
+    "learning.environment": "Environment",
     "mdp.core": "MDP",
+    "models.distributions": "Distribution",
+    "models.model": "Model build",
+    "models.system": "Chance Decision System",
+    "proofs_checks.check": "check",
+    "proofs_checks.counterexamples": "find_counterexample",
+    "proofs_checks.shapes": "shape",
+    "reports.explain": "explain",
+    "reports.page": "report",
+    "reports.saved": "load",
     "solvers.criteria": "Average Discounted Finite Total",
+    "solvers.rational": "solve_rational",
     "solvers.solution": "Solution",
     "solvers.solve": "solve",
-    "solvers.rational": "solve_rational",
-    "models.system": "Chance Decision System",
-    "models.model": "Model build",
-    "models.distributions": "Distribution",
-    "simulation.simulator": "simulate",
-    "studies.policies": "evaluate",
-    "reports.saved": "load",
+    "studies.comparison": "compare",
+    "studies.policies": "evaluate policy simulate",
+    "studies.workers": "Workers",
+    "support.errors": "Error InvalidModel NotConverged TooLarge",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 _MODULES = {"models": "models", "plots": "reports.plots"}
-__all__ = [*_HOME_OF, *_MODULES]  # noqa: PLE0604
+# Environment is left out, so that `import *` works without Gymnasium.
+__all__ = sorted({*_HOME_OF, *_MODULES} - {"Environment"})
 
 
 def __getattr__(name: str) -> Any:
@@ -34,4 +65,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return [*_HOME_OF, *_MODULES]

@@ -60,4 +60,5 @@ def guide(model: TwoEchelon) -> Guide:
         options=Decisions(model),
         noise=noise,
         family=Reserving,
+        defaults={"approximate-policy-iteration": {"exploration": 1.0, "discount": 0.99}},
     )

@@ -66,8 +66,8 @@ class Decisions:
         )
         if most > 20:
             orders = np.round(most * np.arange(5, 11) / 10).astype(np.int64)
-            step = max(round(top / 9), 1)
-            levels = np.arange(0, math.ceil(top / step / 2 - 0.5) * 2 * step + 1, step)
+            step = 5 * round(top / 40) or 2
+            levels = step * np.arange(2 * round(top / (2 * step)) + 1)
         else:
             orders, levels = (
                 np.arange(most + 1),
@@ -130,26 +130,31 @@ class Reserving(Family):
         days, slots = int(model._delay.max()) + 1, model.warehouse_delay + 1
         daily = max(sum(demand.mean for demand in model._each("demand")), 1.0)
         # Goods count from their usual amounts, so that the slopes do not move the intercepts.
-        self.usual = np.array([daily] * slots + [stores * baseline.store_level / days] * days)
-        self.usual[0], self.usual[[slots - 1, -1]] = (
-            max(baseline.warehouse_level - daily * (slots - 1), daily),
-            0,
-        )
-        size, each = slots + days + 1, daily / stores
-        weights, scales = np.zeros((4, size)), np.full((4, size), 0.15)
-        weights[:, 0], scales[:, 0] = (
-            [baseline.store_level, 0, daily, 0.0],
-            [0.3 * each, 0.2 * daily, 0.1 * daily, 0.2],
-        )
-        scales[0, 1:], scales[3, 1:] = 0.15 / stores, 0.1 / daily
-        weights[2, 1:] = -0.4
+        stock = [daily] * slots + [stores * baseline.store_level / days] * days
+        stock[0] = max(baseline.warehouse_level - daily * (slots - 1), daily)
+        stock[slots - 1] = stock[-1] = 0
+        self.usual, self.low = np.array([*stock, daily / 2, daily / 2]), 2 * daily / stores
+        weights, scales = np.zeros((4, len(self.usual) + 1)), np.full((4, len(self.usual) + 1), 0.15)
+        weights[:, 0] = baseline.store_level, 0, daily, 0
+        scales[:, 0] = 0.3 * daily / stores, 0.2 * daily, 0.1 * daily, 0.2
+        scales[0, 1:], scales[3, 1:], weights[2, 1:-2] = 0.15 / stores, 0.1 / daily, -0.4
         super().__init__(baseline, weights.ravel(), scales.ravel())
 
     def plan(self, s: Any, plan: Array) -> None:
         slots, size, w = len(s.warehouse), len(self.usual) + 1, self.weights
+        stores, days = s.store.shape
         level, reserve, order, kept = w[0], w[size], w[2 * size], w[3 * size]
         for k in range(len(self.usual)):
-            goods = (s.warehouse[k] if k < slots else s.store[:, k - slots].sum()) - self.usual[k]
+            goods = -self.usual[k]
+            if k < slots:
+                goods += s.warehouse[k]
+            elif k < slots + days:
+                goods += s.store[:, k - slots].sum()
+            else:
+                # How thin the shelves are, today and tomorrow.
+                for i in range(stores):
+                    soon = s.store[i, 0] + s.store[i, min(1, days - 1)] * (k > slots + days)
+                    goods += max(self.low - soon, 0.0) ** 2 / self.low
             level += w[1 + k] * goods
             reserve += w[size + 1 + k] * goods
             order += w[2 * size + 1 + k] * goods

@@ -30,7 +30,7 @@ from dpsolve.support.records import Record
 # Entries of `memory`, which carries a walk from one call to the next.
 STAGE, VALUE, RATE, COST, TIME, STARTED = range(6)
 GREEDY, BASELINE = 0, 1
-_PILOT = 20_000
+_LOGGED = 20_000
 _INTERPRETED_SHARE = 20
 
 
@@ -55,45 +55,39 @@ class _Walk:
             "trace": np.zeros_like(self.weights),
             "memory": np.zeros(6),
         }
-        self.whitening = np.zeros((count, 0, inputs))
-        self._normalise(count, inputs)
-        self.state |= {
-            "vector": self.program.state,
-            "clock": self.program.clock,
-            "tally": self.program.tally,
-            "acting": policy.learned["weights"],
-        }
+        self.state["moments"] = np.zeros((count, 0 if settings["hidden"] else inputs + 1, inputs + 1))
+        self.state |= {"vector": self.program.state, "clock": self.program.clock, "tally": self.program.tally}
+        self.state["acting"] = policy.learned["weights"]
+        self._log = np.zeros((_LOGGED // (4 if self.interpreted else 1), inputs + 2))
+        self._normalise()
 
-    def _normalise(self, count: int, inputs: int) -> None:
+    def _normalise(self) -> None:
         """Take the scales of features and costs from the baseline, with exploration."""
         self.program.enter(self.schema.starts[0])
-        log, learned = (
-            np.zeros((_PILOT // (4 if self.interpreted else 1), inputs + 2)),
-            self.policy.learned,
-        )
-        self.run(0, len(log), 0.0, BASELINE, max(self.settings["exploration"], 1.0), log=log)
-        log = log[len(log) // 20 :]
+        self.run(0, len(self._log), 0.0, BASELINE, max(self.settings["exploration"], 1.0))
+        log, learned = self._log[len(self._log) // 20 :], self.policy.learned
         learned["unit"][0] = log[:, 1].std() or 1.0
         self.state["memory"][RATE] = 0 if self.schema.system.terminal else self.mean_cost
-        whitening = np.zeros((count, inputs, inputs))
         for step in np.unique(log[:, 0]).astype(int):
             x = log[log[:, 0] == step, 2:]
-            learned["mean"][step], learned["scale"][step] = (
-                x.mean(axis=0),
-                1 / np.where(np.ptp(x, axis=0), x.std(axis=0), np.inf),
-            )
-            z = (x - learned["mean"][step]) * learned["scale"][step]
-            whitening[step] = np.linalg.inv(z.T @ z / len(z) + 0.003 * np.eye(inputs))
-        if not self.settings["hidden"]:
-            # A feature and its square are nearly collinear, which would make learning very slow.
-            self.whitening = whitening
+            learned["mean"][step] = x.mean(axis=0)
+            learned["scale"][step] = 1 / np.where(np.ptp(x, axis=0), x.std(axis=0), np.inf)
+        self._follow_moments(log, 1.0)
+
+    def _follow_moments(self, log: Array, weight: float) -> None:
+        """A feature and its square are nearly collinear, which makes plain gradient steps crawl.
+        Linear learners divide their steps by the features' recent second moments."""
+        moments, learned = self.state["moments"], self.policy.learned
+        for step in np.unique(log[:, 0]).astype(int) if moments.size else ():
+            z = (log[log[:, 0] == step, 2:] - learned["mean"][step]) * learned["scale"][step]
+            z = np.column_stack([np.ones(len(z)), z])
+            moments[step] += weight * (np.einsum("ni,nj", z, z) / len(z) - moments[step])
 
     def run(
-        self, batch: int, steps: int, size: float, acting: int, exploration: float, fade: float = 0.0,
-        online: bool = False, log: Array | None = None,
-    ) -> None:  # fmt: skip
+        self, batch: int, steps: int, size: float, acting: int, exploration: float, fade: float = 0.0, online: bool = False
+    ) -> None:
         """Walk on, and learn with TD(`fade`). On-line, the weights that act are those that learn."""
-        memory = self.state["memory"]
+        memory, moments = self.state["memory"], self.state["moments"]
         memory[[COST, TIME]] = 0
         if online:
             self.policy.learned["weights"][:] = self.weights
@@ -102,10 +96,10 @@ class _Walk:
             "trace": self.state["trace"],
             "memory": memory,
             "slope": np.zeros(self.weights.shape[1]),
-            "whitening": self.whitening,
+            "whitening": np.linalg.inv(moments + 0.003 * np.eye(len(moments[0]))) if moments.size else moments,
             "noise": exploration * self.noise,
             "start": self.schema.starts[0],
-            "log": np.zeros((0, 0)) if log is None else log,
+            "log": self._log[:steps],
         }
         stream = streams(self.trial.seed, TRAINING, 1, batch)[0]
         rates = (float(self.settings["discount"]), float(size), fade)
@@ -122,6 +116,8 @@ class _Walk:
         except Exception as error:
             raise self.program.fault(error) from error
         self.weights[:] = fields["weights"]
+        if size:
+            self._follow_moments(self._log[:steps], 0.3)
         self.mean_cost = memory[COST] / (memory[TIME] or 1.0)
 
     @property
@@ -182,8 +178,8 @@ class PolicyIteration(Learner):
 
     name = "approximate-policy-iteration"
     defaults = {
-        "step_size": 2e-5, "hidden": 0, "iterations": 4, "steps": 0, "schedule": "harmonic",
-        "exploration": 1.0, "discount": 0.95,
+        "step_size": 2e-5, "hidden": 0, "iterations": 8, "steps": 0, "schedule": "harmonic",
+        "exploration": 3.0, "discount": 0.9,
     }  # fmt: skip
 
     def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
@@ -254,11 +250,11 @@ def _remember(t: Any, z: Array, step: int, kept: float, size: float) -> None:
     for row in t.trace:
         for i in range(len(row)):
             row[i] *= kept
-    reach = 0.0
     for i in range(t.whitening.shape[1]):
-        t.slope[1 + i] = 0.0
+        t.slope[i] = t.whitening[step, i, 0]
         for j in range(len(z)):
-            t.slope[1 + i] += t.whitening[step, i, j] * z[j]
+            t.slope[i] += t.whitening[step, i, 1 + j] * z[j]
+    reach = t.slope[0]
     for i in range(len(z)):
         reach += t.slope[1 + i] * z[i]
     # A state far from the baseline's must not throw the weights.
@@ -299,7 +295,7 @@ def _walk(
         memory[TIME] += elapsed
         # Costs count from their running mean, or the values would take very long to build up.
         memory[RATE] += 1e-4 * (cost - usual) / max(elapsed, 1.0) * (p.hooks[at.TERMINAL] == 0)
-        if len(t.log):
+        if line < len(t.log):
             t.log[line, 0], t.log[line, 1] = step, cost
             at.copy(w.x, t.log[line, 2:])
         if over:

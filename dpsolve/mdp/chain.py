@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from dpsolve.mdp.graph import reachable
-from dpsolve.mdp.resolvent import Resolvent, factors_cheaply
+from dpsolve.mdp.resolvent import closed_classes, factors_cheaply, long_run
 from dpsolve.support.arrays import Array, owners
 from dpsolve.support.errors import TooLarge
 
@@ -23,10 +23,7 @@ class Chain:
 
     def __init__(self, matrix: sp.csr_array, starts: Array) -> None:
         self.matrix, self._starts = matrix, starts
-        self._labels = csgraph.connected_components(matrix, connection="strong")[1]
-        self._links = self._labels[owners(matrix.indptr)], self._labels[matrix.indices]
-        source, target = self._links
-        self._closed = ~np.isin(self._labels, source[source != target])
+        self._labels, self._closed = closed_classes(matrix)
 
     def __repr__(self) -> str:
         return (
@@ -75,8 +72,7 @@ class Chain:
         if not factors_cheaply(part):
             raise TooLarge("This chain is too large to factorise. Use `occupation()` instead.")
         shares = np.zeros(len(self._labels))
-        shares[self.visited] = Resolvent(part).long_run(np.isin(self.visited, self._starts) * 1.0)
-        shares[~self._closed] = 0.0
+        shares[self.visited] = long_run(part, np.isin(self.visited, self._starts) * 1.0)
         return shares / shares.sum()
 
     def to_networkx(self, condensed: bool = False) -> Any:

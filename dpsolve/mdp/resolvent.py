@@ -49,11 +49,26 @@ class Resolvent:
             visits += self._factors.solve(start + self.matrix.T @ visits - visits)
         return np.maximum(visits, 0.0)
 
-    def long_run(self, start: Array) -> Array:
-        """The long-run share of each state from `start`, in any chain that does not end."""
-        shares = start
-        for _ in range(4):
-            # Stepping by the residual keeps each class's weight exact despite the conditioning.
-            shares = shares + self._factors.solve(self.matrix.T @ shares - shares)
-        shares = np.maximum(shares, 0.0)
-        return shares * (start.sum() / shares.sum())
+
+def closed_classes(matrix: sp.csr_array) -> tuple[Array, Array]:
+    """Each state's communicating class, and whether that class is never left."""
+    labels = csgraph.connected_components(matrix, connection="strong")[1]
+    source, target = labels[owners(matrix.indptr)], labels[matrix.indices]
+    return labels, ~np.isin(labels, source[source != target])
+
+
+def long_run(matrix: sp.csr_array, start: Array) -> Array:
+    """The long-run share of each state from `start`, in any chain that does not end."""
+    labels, closed = closed_classes(matrix)
+    arrived, shares = start.copy(), np.zeros(len(start))
+    if not closed.all():
+        leaving = matrix[~closed]
+        arrived += leaving.T @ Resolvent(leaving[:, ~closed], 0.0).visits(start[~closed])
+    classes, inside = labels[closed], Resolvent(matrix[closed][:, closed])
+    weights, part = np.bincount(classes, arrived[closed])[classes], np.ones(len(classes))
+    for _ in range(4):
+        # Inverse iteration finds each class's distribution, up to its weight.
+        part = inside._factors.solve(part)
+        part /= np.bincount(classes, part)[classes]
+    shares[closed] = weights * part
+    return shares

@@ -82,7 +82,10 @@ class Exploration:
 
     def run(self) -> None:
         while self.count[NEXT] < self.count[NODES]:
-            if self.count[NODES] > self.limit or self.count[EDGES] > 40 * self.limit:
+            if (
+                self.count[NODES] * max(self.width, 12) > 12 * self.limit
+                or self.count[EDGES] > 15 * self.limit
+            ):
                 raise TooLarge(self._too_many())
             self._make_room(self.count[ROOM])
             try:

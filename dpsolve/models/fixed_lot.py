@@ -146,5 +146,10 @@ class FixedLot(Model):
         )
         return self._variant(deliveries=deliveries, cycle_time=time, _tops=np.array(levels) + 10)
 
+    def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "FixedLot":
+        raise InvalidModel(
+            "fixed-lot rules differ in n and t too, so their gap is not a sum by state."
+        )
+
     def _chosen(self) -> dict[str, Any]:
         return {"deliveries": self.deliveries, "cycle_time": self.cycle_time}

@@ -1,5 +1,6 @@
 """The base class of every system, built in or a user's own."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,7 @@ from dpsolve.mdp.description import Description
 from dpsolve.mdp.space import Space
 from dpsolve.models.builder import build_mdp
 from dpsolve.models.distributions import Distribution
-from dpsolve.models.parameters import as_given, explained
+from dpsolve.models.parameters import as_given, changed, explained
 from dpsolve.models.schema import Schema
 from dpsolve.models.system import System
 from dpsolve.solvers.criteria import Criterion, checked
@@ -64,6 +65,10 @@ class Model(BaseModel):
     def _window(self) -> tuple[int, int] | None:
         """The periods `[first, stop)` that `Average` is taken over, if not the long run."""
         return None
+
+    def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "Model":
+        """The same as `_instance`, but with room for these states and actions."""
+        return self._instance(criterion)
 
     def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
         """The Bellman operator. `limit` caps the stage-states that a build may take."""
@@ -125,8 +130,11 @@ class Model(BaseModel):
 
     def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
         """A copy with some parameters changed. They are checked, and nothing stale is kept."""
+        return self._with(update or {})
+
+    def _with(self, changes: Mapping[str, Any]) -> Self:
         kept = {name: getattr(self, name) for name in type(self).model_fields}
-        return type(self)(**(kept | dict(update or {})))
+        return type(self)(**changed(kept, changes))
 
 
 def build(model: Model, criterion: Criterion | None = None) -> MDP:

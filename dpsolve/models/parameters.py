@@ -68,6 +68,17 @@ def as_given(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def changed(parameters: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters with some replaced. A key such as "demand.mean" reaches inside one."""
+    result = dict(parameters)
+    for key, value in changes.items():
+        name, _, rest = key.partition(".")
+        if rest and not isinstance(inner := as_given(result.get(name, {})), Mapping):
+            raise InvalidModel(f"{key} cannot be set, because {name} is {inner!r} and has no keys.")
+        result[name] = changed(inner, {rest: value}) if rest else value
+    return result
+
+
 def explained(
     error: ValidationError, known: Iterable[str], what: str = "parameter"
 ) -> InvalidModel:

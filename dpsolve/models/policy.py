@@ -1,5 +1,6 @@
 """Policies: a table, a rule, a learned approximation or a user's function."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -43,6 +44,8 @@ class Policy:
         self.model, self.settings = model, settings
         self.tried: list[tuple[dict[str, Any], float]] = []
         self.curve: Array = np.zeros((0, 2))
+        # For rules and learners, which can be made again from a saved file.
+        self._criterion: dict[str, Any] = {}
 
     def _routine(self, program: Program) -> tuple[int, int, int]:
         """The compiled `act(s, period)`, or `plan(s, plan)` for a whole block of decisions."""
@@ -101,9 +104,28 @@ class Policy:
         write_archive(path, "policy", self._export())
 
     def _export(self) -> dict[str, Any]:
+        if not self._criterion:
+            raise InvalidModel(
+                f"Only rules and trained policies can be saved, and {self.name} is neither."
+            )
         model, parameters = self.model._identity
-        named = {"model": model, "parameters": parameters, "name": self.name}
-        return named | {"settings": self.settings, "learned": self._learned()}
+        named = {
+            "model": model,
+            "parameters": parameters,
+            "name": self.name,
+            "criterion": self._criterion,
+        }
+        return named | {"settings": self.settings, "curve": self.curve, "learned": self._learned()}
+
+    def _in(self, model: Model) -> "Policy":
+        """This policy as it is, but run in a model that may have other parameters."""
+        if model._identity == self.model._identity:
+            return self
+        if model._schema.layout.shapes != self.model._schema.layout.shapes:
+            raise InvalidModel(f"{self.name} is for a model with other state variables.")
+        moved = copy.copy(self)
+        moved.model, moved._criterion = model, {}
+        return moved
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_program"}
@@ -141,9 +163,6 @@ class FunctionPolicy(Policy):
             program.plan[-1] = 1
 
         return *program.interpret(decide), 0
-
-    def _export(self) -> dict[str, Any]:
-        raise InvalidModel(f"{self.name} is a Python function, and saved files hold no code.")
 
 
 class TablePolicy(Policy):
@@ -184,6 +203,3 @@ class TablePolicy(Policy):
         if state < 0:
             raise at.Fault("the policy's table has no such state")
         return self.table[min(period, len(self.table) - 1), state]
-
-    def _export(self) -> dict[str, Any]:
-        raise InvalidModel("Save the solution that this table came from instead.")

@@ -157,6 +157,14 @@ class SingleItem(Model):
             changes["backlog_limit"] = -(-self._safe_backlog(criterion) // unit) * unit
         return self._reduced(criterion)._variant(**changes)
 
+    def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "SingleItem":
+        instance = self._instance(criterion)
+        order, position, lowest = instance._limits.tolist()
+        top = max(position, int((rows.sum(axis=1) + actions).max()))
+        wider = {"max_order": max(order, int(actions.max())), "storage": top, "_ceiling": UNLIMITED}
+        depth = max(-lowest, int(self.demand.values[-1] - rows[:, 0].min()))
+        return instance._variant(**wider, backlog_limit=self.backlog_limit or depth, _unit=1)
+
     def _period_costs(self, levels: Array) -> Array:
         demand = self._lead_demand
         return self.holding * demand.surplus(levels) + self.shortage * demand.shortfall(levels)

@@ -105,13 +105,15 @@ class Table(Tabulated):
 
     Attributes:
         file: The table.
+        rows: Or else the same table as CSV text.
         terminal: States in which the process ends. They need no rows.
         start: The state whose value is reported; the first by default.
         normalize: Divide each action's probabilities by their sum, instead of refusing others.
     """
 
     _key: ClassVar[str] = "table"
-    file: Any
+    file: Any = None
+    rows: str | None = None
     terminal: Annotated[
         list[Name], BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v])
     ] = []
@@ -123,9 +125,15 @@ class Table(Tabulated):
 
     @cached_property
     def _mdp(self) -> MDP:
-        path = located(self.file)
+        if (self.file is None) == (self.rows is None):
+            raise InvalidModel("A table needs the parameter file, or else rows, and not both.")
+        path = located(self.file) if self.rows is None else "rows"
         rows = read_sheet(
-            path, ["state", "action", "next_state"], ["probability"], ["reward", "cost", "duration"]
+            path,
+            ["state", "action", "next_state"],
+            ["probability"],
+            ["reward", "cost", "duration"],
+            self.rows,
         )
         if ("reward" in rows[0].cells) == ("cost" in rows[0].cells):
             raise InvalidModel(f"{path} needs a column 'reward' or a column 'cost', and not both.")

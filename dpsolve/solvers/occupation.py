@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpsolve.mdp.resolvent import LEAK, Resolvent, factors_cheaply
+from dpsolve.mdp import resolvent
 from dpsolve.solvers.acceleration import Anderson, worth_accelerating
 from dpsolve.solvers.evaluation import DAMPING, SLOW
 from dpsolve.solvers.operator import Operator
@@ -23,9 +23,10 @@ def anchor_mass(operator: Operator, slots: Array, long_run: bool) -> Array:
     for count in range(1_000_000):
         if count == direct_at:
             matrix = operator.transition(slots).matrix()
-            if matrix is not None and factors_cheaply(matrix):
-                resolvent = Resolvent(matrix, LEAK if most == 1 else 0.0)
-                return resolvent.long_run(start) if long_run else resolvent.visits(start)
+            if matrix is not None and resolvent.factors_cheaply(matrix):
+                if long_run:
+                    return resolvent.long_run(matrix, start)
+                return resolvent.Resolvent(matrix, resolvent.LEAK * (most == 1)).visits(start)
         moved = operator.advance(slots, mass)
         if not long_run:
             moved += start

@@ -227,7 +227,13 @@ class Solution(Tabular):
         accounts = self._about.accounts
         if not accounts.shapes or not np.isfinite(self.value):
             return {}
-        return accounts.measures(self._flow.totals())
+        totals, (lower, upper) = self._flow.totals(), self.bounds
+        parts = totals[: accounts.part_columns]
+        # The parts come from another calculation than the value, so their sum is a check on both.
+        miss = max(lower - parts.sum(), parts.sum() - upper)
+        if miss > 1e-6 * np.abs(parts).sum() + 1e-12 and getattr(self.criterion, "terminal_values", None) is None:
+            self.notes.append(f"The parts and measures are approximate: the parts miss the value by {miss:.1g}.")
+        return accounts.measures(totals)
 
     def occupation(self) -> Array:
         """How often each state's action is taken from the start: the linear program's dual.
@@ -249,7 +255,8 @@ class Solution(Tabular):
         record |= criteria.to_keys(self.criterion)
         figures = {"value": self.value, "lower": lower, "upper": upper, "states": self.states}
         effort = {"method": self.method, "iterations": self.iterations, "seconds": self.seconds}
-        return plain(record | figures | effort | {"measures": self.measures, "notes": self.notes})
+        rest = {"measures": self.measures, "settings": self._about.settings, "notes": self.notes}
+        return plain(record | figures | effort | rest)
 
     def _columns(self) -> list[str]:
         about, finite = self._about, isinstance(self.criterion, Finite)

@@ -38,9 +38,8 @@ def _tidy(cell: Any) -> Any:
     return (text[2:-1] if text.startswith('="') and text.endswith('"') else text) or None
 
 
-def _readings(path: PathLike) -> Iterator[tuple[_Lines, str]]:
+def _readings(path: PathLike, data: bytes) -> Iterator[tuple[_Lines, str]]:
     """Each way to split the file into cells, with its delimiter: one per sheet or dialect."""
-    data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InvalidModel(f"{path} is an old or protected Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -63,12 +62,12 @@ def _readings(path: PathLike) -> Iterator[tuple[_Lines, str]]:
             raise InvalidModel(f"{path}, row {reader.line_num}: {error}.") from None
 
 
-def _find_table(path: PathLike, required: Sequence[str]) -> tuple[_Lines, str]:
+def _find_table(path: PathLike, data: bytes, required: Sequence[str]) -> tuple[_Lines, str]:
     """The rows from the header down. The header is the row that names the required columns."""
     wanted = {column_key(name): name for name in required}
     found: list[tuple[_Lines, str]] = []
     nearest: tuple[int, int, list[Any]] = (-1, 1, [])
-    for lines, delimiter in _readings(path):
+    for lines, delimiter in _readings(path, data):
         for position, (number, cells) in enumerate(lines):
             hits = len(wanted.keys() & {column_key(cell) for cell in cells if cell})
             if hits > nearest[0] and any(cells):
@@ -156,13 +155,15 @@ def read_sheet(
     names: Sequence[str] = (),
     numbers: Sequence[str] = (),
     optional: Sequence[str] = (),
+    text: str | None = None,
 ) -> list[Row]:
     """The rows of a CSV or xlsx table, with no empty cell.
 
     Columns in `names` are read as text and those in `numbers` as exact fractions. `optional`
-    columns are numbers that the file may leave out.
+    columns are numbers that the file may leave out. With `text`, that is read, and `path` only names it.
     """
-    lines, delimiter = _find_table(path, [*names, *numbers])
+    data = read_bytes(path) if text is None else text.encode()
+    lines, delimiter = _find_table(path, data, [*names, *numbers])
     rows = _data_rows(path, lines, [*names, *numbers, *optional])
     cells = [cell for row in rows for name, cell in row.cells.items() if name not in names]
     marks = _decimal_marks([cell for cell in cells if isinstance(cell, str)], delimiter)
@@ -171,6 +172,6 @@ def read_sheet(
             if cell is None:
                 raise InvalidModel(f"{row.place}: {name} is empty. Fill it in or remove the row.")
             whole = isinstance(cell, float) and cell.is_integer()
-            text = str(int(cell) if whole else cell)
-            row.cells[name] = text if name in names else _number(cell, marks, row.place, name)
+            label = str(int(cell) if whole else cell)
+            row.cells[name] = label if name in names else _number(cell, marks, row.place, name)
     return rows

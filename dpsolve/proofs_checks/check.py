@@ -1,0 +1,126 @@
+"""Checking claims on a solved instance."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dpsolve.proofs_checks import policy_claims, value_claims
+from dpsolve.proofs_checks.claims import SHAPES, Claim, named_claims, read_claim
+from dpsolve.proofs_checks.evidence import Evidence
+from dpsolve.proofs_checks.points import Points
+from dpsolve.proofs_checks.shapes import Fit
+from dpsolve.proofs_checks.verdict import HOLDS, REFUTED, UNDECIDED, Finding, Verdict, Verdicts
+from dpsolve.solvers import criteria
+from dpsolve.solvers.solution import Solution
+from dpsolve.support.arrays import items_of
+from dpsolve.support.errors import InvalidModel
+
+
+def read_claims(claims: str | Iterable[str] | None, model: str) -> list[Claim]:
+    listed = (
+        named_claims(model) if claims is None else [claims] if isinstance(claims, str) else claims
+    )
+    found = [read_claim(text, model) for text in listed]
+    if not found:
+        raise InvalidModel('There is no claim to check. Give one, such as "value convex in stock".')
+    return found
+
+
+def check(solution: Solution, claims: str | Iterable[str] | None = None) -> Verdicts:
+    """Find out whether structural claims are true of a solved instance.
+
+    The solve is first tightened as far as float64 allows. A claim is refuted only by a margin
+    above the proven numerical error, and a claim about the policy holds if any one selection of
+    optimal actions satisfies it everywhere.
+
+    Args:
+        solution: From `solve` or `load`.
+        claims: Lines such as "order decreasing in stock", or the names of a built-in system's
+            claims. By default, all of those.
+
+    Raises:
+        InvalidModel: A claim cannot be read.
+    """
+    if not isinstance(solution, Solution):
+        raise InvalidModel("check takes a solution: call check(solve(model, criterion), claims).")
+    parsed, evidence = read_claims(claims, solution._about.model), Evidence(solution)
+    findings: list[list[Finding]] = [[] for _ in parsed]
+    for period in range(evidence.periods):
+        for claim, found in zip(parsed, findings, strict=True):
+            found.append(_finding(evidence, claim, period))
+    return Verdicts(
+        [_verdict(solution, *pair) for pair in zip(parsed, findings, strict=True)], solution
+    )
+
+
+def _finding(evidence: Evidence, claim: Claim, period: int) -> Finding:
+    try:
+        points = Points(evidence, claim, period)
+        of_values = points.topic in ("value", "q")
+        if claim.kind != "change" and of_values == (claim.kind in SHAPES):
+            raise InvalidModel(
+                f"{claim.kind} is said of {'the action' if of_values else 'value or q'}."
+            )
+        judge = (
+            _judge_shape
+            if claim.kind in SHAPES
+            else (value_claims if of_values else policy_claims).judge
+        )
+        finding = judge(points)
+    except InvalidModel as error:
+        raise InvalidModel(f"In the claim '{claim.line}': {error}") from None
+    if finding.witness and isinstance(evidence.solution.criterion, criteria.Finite):
+        finding.witness["period"] = period
+    return finding
+
+
+def _judge_shape(points: Points) -> Finding:
+    evidence, finding, shape = points.evidence, Finding(), points.claim.kind
+    near = evidence.near_optimal(points.period)
+    for patch in points.patches(points.size):
+        level, states = patch.scope.number(points.claim.along[0]), patch.points
+
+        def fit(loss: float, level: Any = level, states: Any = states) -> Fit:
+            first, action = policy_claims.within(near, loss)
+            entries, starts = items_of(first, states)
+            return Fit(level, starts, action[entries])
+
+        finding.checked += len(states)
+        if fit(evidence.tie).settings(shape):
+            continue
+        doubt = max(2 * evidence.error, evidence.tie)
+        if doubt > evidence.window or (loose := fit(doubt)).settings(shape):
+            finding.thin += 1
+            continue
+        tried = [
+            (settings, states[~loose.allows(wanted)])
+            for settings, wanted in loose.candidates(shape)
+        ]
+        settings, failing = min(tried, key=lambda pair: len(pair[1]))
+        listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
+        reason = f"the nearest such rule, with {listed}, is not optimal in the last state"
+        groups = np.column_stack([np.full(len(failing), states[level.argmin()]), failing])
+        visited = int(evidence.visited(points.period)[failing].sum())
+        finding.add(
+            Finding(
+                0, len(failing), visited, 0, policy_claims.witness(points, groups, doubt, reason)
+            )
+        )
+    return finding
+
+
+def _verdict(solution: Solution, claim: Claim, findings: list[Finding]) -> Verdict:
+    total = Finding()
+    for finding in findings:
+        total.add(finding)
+    verdict = (
+        REFUTED if total.violations else UNDECIDED if total.thin or not total.checked else HOLDS
+    )
+    finite = isinstance(solution.criterion, criteria.Finite)
+    by_period = [finding.violations for finding in findings] if finite else None
+    counts = (total.checked, total.violations, total.visited)
+    keys = criteria.to_keys(solution.criterion)
+    return Verdict(
+        claim.name, claim.line, verdict, *counts, total.witness, by_period, solution._about, keys
+    )

@@ -1,0 +1,202 @@
+"""The points that a claim ranges over, and the moves from each to its neighbours."""
+
+import ast
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dpsolve.mdp.space import Layout
+from dpsolve.proofs_checks.claims import Claim
+from dpsolve.proofs_checks.evidence import CHUNK, Evidence
+from dpsolve.proofs_checks.expressions import Scope, names_in
+from dpsolve.support import memory
+from dpsolve.support.arrays import Array, owners
+from dpsolve.support.errors import InvalidModel
+
+# A direction adds each weight to a column, which may differ from row to row.
+Direction = list[tuple[int, Array]]
+_INDICES = frozenset("ijk")
+
+
+class Points:
+    """States, or state-action pairs if the claim is about `q`, as rows of named columns."""
+
+    def __init__(self, evidence: Evidence, claim: Claim, period: int) -> None:
+        self.evidence, self.claim, self.period = evidence, claim, period
+        about = self.about = evidence.about
+        self.space, shapes = about.space, dict(about.space.layout.shapes)
+        words = names_in(claim.subject) - shapes.keys()
+        self.topic = _topic(words, claim, about.decisions)
+        self.size, used = self.space.size, set().union(*map(names_in, self._nodes()))
+        self.decision = next(
+            (name for name in about.decisions if name in used - shapes.keys()), None
+        )
+        if self.topic == "q":
+            memory.require(200 * self.size, "The table of action values")
+            first, self.action, costs = evidence.solution._action_costs(
+                np.arange(self.size), period
+            )
+            self.owner, self.figures, self.size = owners(first), about.sign * costs, len(costs)
+            self.keys = (self.owner << 32) + self.action
+            shapes[self.decision or "action"] = ()
+        elif self.topic == "value":
+            self.figures = evidence.values(period)
+        self.layout = Layout(shapes)
+        if "state" not in shapes:
+            self.layout.shapes["state"] = (self.space.layout.width,)
+            self.layout.positions["state"] = np.arange(self.space.layout.width)
+        self.known = {
+            name: value for name, value in about.parameters.items() if _numeric(value)
+        } | {"period": period}
+        self.free = sorted(used & _INDICES - shapes.keys() - self.known.keys())
+
+    def _nodes(self) -> list[ast.expr]:
+        claim = self.claim
+        mapped = [node for pair in claim.mapping for node in pair]
+        return [claim.subject, *claim.along, *mapped, *([claim.where] if claim.where else [])]
+
+    def states(self, points: Array) -> Array:
+        return self.owner[points] if self.topic == "q" else points
+
+    def rows(self, points: Array) -> Array:
+        rows = self.space.rows(self.states(points))
+        return (
+            np.column_stack([rows, self.action[points]]).astype(np.int32)
+            if self.topic == "q"
+            else rows
+        )
+
+    def find(self, rows: Array) -> Array:
+        states = self.space.find(rows[:, : self.space.layout.width])
+        if self.topic != "q":
+            return states
+        keys = (states << 32) + rows[:, -1]
+        at = np.minimum(np.searchsorted(self.keys, keys), self.size - 1)
+        return np.where((self.keys[at] == keys) & (states >= 0), at, -1)
+
+    def constant(self, node: ast.expr) -> float:
+        return float(Scope(Layout({}), np.zeros((1, 0)), self.known).number(node)[0])
+
+    def patches(self, size: int = CHUNK) -> Iterator["Patch"]:
+        """The points that the claim covers, a chunk at a time and for each value of a free index."""
+        longest = max(
+            (max(shape, default=1) for shape in self.space.layout.shapes.values()), default=1
+        )
+        for low in range(0, self.size, size):
+            points = np.arange(low, min(low + size, self.size))
+            rows = self.rows(points)
+            for indices in itertools.product(range(1, longest + 1), repeat=len(self.free)):
+                known = self.known | dict(zip(self.free, indices, strict=True))
+                patch = Patch(self, points, rows, known)
+                if patch.inside.any():
+                    yield (
+                        patch
+                        if patch.inside.all()
+                        else Patch(self, points[patch.inside], rows[patch.inside], known)
+                    )
+
+
+class Patch:
+    """Some points with their rows. A point of -1 is one that does not exist."""
+
+    def __init__(self, whole: Points, points: Array, rows: Array, known: dict[str, Any]) -> None:
+        self.whole, self.points, self.rows, self.known = whole, points, rows, known
+        self.scope, about = Scope(whole.layout, rows, known), whole.about
+        self.inside = points >= 0
+        if whole.claim.where:
+            self.inside &= self.scope.number(whole.claim.where).astype(bool) & self.scope.valid
+        if whole.decision and len(set(about.decisions)) > 1:
+            phases = [k + 1 for k, name in enumerate(about.decisions) if name == whole.decision]
+            self.inside &= np.isin(rows[:, whole.layout.positions[about.phase]], phases)  # type: ignore[index]
+
+    def subject(self, figures: Any) -> Array:
+        """The claim's subject, with `figures` for the action, value or action value in it."""
+        scope = Scope(self.whole.layout, self.rows, self.known | {self.whole.topic: figures})
+        found = scope.number(self.whole.claim.subject)
+        self.inside &= scope.valid
+        return found
+
+    def weight(self) -> float:
+        """The multiple of the action or value that the subject holds."""
+        zero, one, three = (self.subject(figure)[:1000] for figure in (0, 1, 3))
+        weight = float(one[0] - zero[0])
+        if not weight or not np.allclose([one - zero, (three - zero) / 3], weight):
+            raise InvalidModel(
+                f"The subject must be a fixed multiple of {self.whole.topic}, plus terms in the state."
+            )
+        return weight
+
+    def _at(self, rows: Array) -> "Patch":
+        return Patch(
+            self.whole,
+            np.where(self.scope.valid & self.inside, self.whole.find(rows), -1),
+            rows,
+            self.known,
+        )
+
+    def moved(self, *directions: Direction, times: int = 1) -> "Patch":
+        rows = self.rows.copy()
+        for weight, columns in itertools.chain(*directions):
+            at = (slice(None), columns[0]) if len(columns) == 1 else (np.arange(len(rows)), columns)
+            rows[at] += weight * times
+        return self._at(rows)
+
+    def neighbours(self) -> Iterator["Patch"]:
+        """The patches one step away in each direction, or under the claim's mapping."""
+        yield from map(self.moved, self.directions())
+        if mapping := self.whole.claim.mapping:
+            rows = self.rows.copy()
+            for variable, value in mapping:
+                new = self.scope.value(value)
+                if np.any(new % 1) or np.ndim(new) > self.scope.columns(variable).ndim:
+                    raise InvalidModel(
+                        f"'{ast.unparse(value)}' does not fit {ast.unparse(variable)}."
+                    )
+                rows[np.arange(len(rows)), self.scope.columns(variable)] = new
+            yield self._at(rows)
+
+    def directions(self) -> list[Direction]:
+        return [
+            direction for node in self.whole.claim.along for direction in self._directions(node)
+        ]
+
+    def _directions(self, node: ast.expr) -> list[Direction]:
+        match node:
+            case ast.UnaryOp(ast.USub(), inner):
+                return list(map(opposite, self._directions(inner)))
+            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+                others = self._directions(
+                    right if isinstance(sign, ast.Add) else ast.UnaryOp(ast.USub(), right)
+                )
+                return [one + other for one in self._directions(left) for other in others]
+            case ast.Call(func=ast.Name(id="tails"), args=parts):
+                # One more in a tail sum, and in no other, moves a unit on from the entry before.
+                units = [unit for part in parts for unit in self._directions(part)]
+                return [
+                    unit + opposite(before)
+                    for before, unit in zip([[], *units], units, strict=False)
+                ]
+        columns = self.scope.columns(node)
+        return [[(1, column)] for column in columns.reshape(-1, columns.shape[-1])]
+
+
+def opposite(direction: Direction) -> Direction:
+    return [(-weight, columns) for weight, columns in direction]
+
+
+def _numeric(value: Any) -> bool:
+    return isinstance(value, int | float) or (
+        isinstance(value, list) and all(isinstance(v, int | float) for v in value)
+    )
+
+
+def _topic(words: set[str], claim: Claim, decisions: tuple[str, ...]) -> str:
+    choices = list(dict.fromkeys(["q", "value", *decisions, "action"]))
+    found = [word for word in choices if word in words]
+    if not found or (len(found) > 1 and found[0] != "q"):
+        raise InvalidModel(
+            f"The subject '{ast.unparse(claim.subject)}' must hold exactly one of: {', '.join(choices)}."
+        )
+    return found[0]

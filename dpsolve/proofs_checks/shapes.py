@@ -1,0 +1,110 @@
+"""Recognising a policy's shape: base-stock, (s, S), capped base-stock or threshold."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dpsolve.mdp.description import Description
+from dpsolve.solvers.solution import Solution
+from dpsolve.support.arrays import Array, offsets, owners
+
+_MOST_STATES = 300_000
+
+
+class Fit:
+    """Finds rules in a level `x` whose action is, in every state, among the listed ones."""
+
+    def __init__(self, x: Array, first: Array, action: Array) -> None:
+        self.x, self.first, self.action, self.owner = x, first, action, owners(first)
+        self.lowest = self._set(int(x.argmin()))
+
+    def _set(self, state: int) -> list[int]:
+        return self.action[self.first[state] : self.first[state + 1]].tolist()[:50]
+
+    def allows(self, wanted: Any) -> Array:
+        hits = self.action == np.broadcast_to(wanted, self.x.shape)[self.owner]
+        return np.logical_or.reduceat(hits, self.first[:-1])
+
+    def _last_without(self, action: int) -> int:
+        """The highest level at which `action` will not do."""
+        return int(self.x[~self.allows(action)].max(initial=self.x.min() - 1))
+
+    def candidates(self, shape: str) -> Iterator[tuple[dict[str, int], Array]]:
+        """Settings of the shape that might fit, with the actions that they take."""
+        x, start = self.x, int(self.x.min())
+        for order in self.lowest:
+            if shape == "base-stock":
+                yield {"level": start + order}, np.maximum(start + order - x, 0)
+            elif shape == "(s, S)":
+                point = self._last_without(0)
+                yield {"s": point, "S": start + order}, np.where(x <= point, start + order - x, 0)
+            elif shape == "capped base-stock":
+                for level in range(self._last_without(0) + 1, self._last_without(0) + 4):
+                    yield {"level": level, "cap": order}, np.clip(level - x, 0, order)
+            else:
+                for later in self._set(int(x.argmax())):
+                    point = self._last_without(later)
+                    yield (
+                        {"below": order, "threshold": point + 1, "from": later},
+                        np.where(x <= point, order, later),
+                    )
+
+    def settings(self, shape: str) -> dict[str, int] | None:
+        return next(
+            (found for found, wanted in self.candidates(shape) if self.allows(wanted).all()), None
+        )
+
+
+def _words(fit: Fit, about: Description, variable: str) -> str | None:
+    for action in fit.lowest:
+        if fit.allows(action).all():
+            return f"always {about.action(action)}"
+    numeric = about.action_names is None and about.space.names is None
+    for shape in ("base-stock", "(s, S)", "capped base-stock") if numeric else ():
+        if settings := fit.settings(shape):
+            listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
+            return f"{shape} with {listed}" + (f", on the {variable}" if " " in variable else "")
+    if settings := fit.settings("threshold"):
+        point = (
+            about.space.names[settings["threshold"]] if about.space.names else settings["threshold"]
+        )
+        below, above = (about.action(settings[key]) for key in ("below", "from"))
+        return f"threshold: {below} below {variable} {point}, and {above} from there on"
+    return None
+
+
+def shape(solution: Solution, period: int = 0) -> str | None:
+    """The optimal policy in a few words, such as "(s, S) with s = 6, S = 40"; None if it has none.
+
+    A shape is reported only if it is optimal in every state. It is sought in each variable, and
+    in their sum.
+    """
+    about, states = solution._about, np.arange(min(solution.states, _MOST_STATES))
+    if about.phase or solution.states > _MOST_STATES:
+        return None
+    first, action, cost = solution._action_costs(states, period)
+    kept = (
+        cost
+        <= np.repeat(np.minimum.reduceat(cost, first[:-1]), np.diff(first)) + solution._tie_margin
+    )
+    rows, columns, owner = about.space.rows(states), about.space.layout.columns, owners(first)
+    # Independent parts are told apart by the variables in which their starts differ.
+    apart, found = np.ptp(rows[about.starts], axis=0) > 0, []
+    for start in about.starts:
+        part = (rows[:, apart] == rows[start, apart]).all(axis=1)
+        levels = {columns[c]: rows[part, c] for c in np.flatnonzero(~apart)}
+        levels = (
+            {"sum of the variables": sum(levels.values())} if len(levels) > 1 else {}
+        ) | levels
+        counts = np.bincount(owner[kept], minlength=len(states))[part]
+        fits = {
+            name: Fit(x, offsets(counts), action[kept & part[owner]]) for name, x in levels.items()
+        }
+        words = next(filter(None, (_words(fit, about, name) for name, fit in fits.items())), None)
+        if words is None:
+            return None
+        found.append(
+            "".join(f"{columns[c]} {rows[start, c]}: " for c in np.flatnonzero(apart)) + words
+        )
+    return "; ".join(found)

@@ -1,0 +1,155 @@
+"""Claims about values and action values. Each is a set of linear inequalities."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpsolve.proofs_checks.points import Direction, Patch, Points, opposite
+from dpsolve.proofs_checks.verdict import Finding
+from dpsolve.support.arrays import Array
+
+
+@dataclass
+class Inequalities:
+    """`sum(weights * figures) + room >= 0` for each row of `points`; NaN where there is none."""
+
+    points: list[Array]
+    figures: list[Array]
+    weights: list[Any]
+    room: float
+    words: str
+
+    @property
+    def slack(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            return sum(w * f for w, f in zip(self.weights, self.figures, strict=True)) + self.room
+
+
+def _figures(patch: Patch) -> Array:
+    figures = patch.subject(patch.whole.figures[patch.points])
+    return np.where(patch.inside & np.isfinite(figures), figures, np.nan)
+
+
+def _stated(
+    patches: list[Patch], weights: list[Any], words: str, room: float = 0.0
+) -> Inequalities:
+    sign = patches[0].whole.claim.sign
+    return Inequalities(
+        [p.points for p in patches],
+        list(map(_figures, patches)),
+        [sign * w for w in weights],
+        room,
+        words,
+    )
+
+
+def _inequalities(patch: Patch) -> Iterator[Inequalities]:
+    claim, directions = patch.whole.claim, patch.directions()
+    limits = list(map(patch.whole.constant, claim.limits))
+    if claim.kind == "change":
+        for other in patch.neighbours():
+            for sign, limit, words in zip((1, -1), limits, ("below", "above"), strict=True):
+                if np.isfinite(limit):
+                    yield _stated(
+                        [patch, other],
+                        [-sign, sign],
+                        f"the change is {words} {limit:g}",
+                        -sign * limit,
+                    )
+    elif claim.kind == "convex":
+        for direction in directions:
+            line = [patch, patch.moved(direction), patch.moved(direction, times=2)]
+            yield _stated(
+                line, [1, -2, 1], "the middle figure is on the wrong side of the mean of the others"
+            )
+    elif claim.kind == "K-convex":
+        yield from (_k_convex(patch, direction, limits[0]) for direction in directions)
+    else:
+        if claim.kind == "L-natural":
+            # That is submodularity, with one more direction: all the others backwards.
+            directions = [*directions, opposite(sum(directions, []))]  # noqa: RUF017
+        for one, other in itertools.combinations(directions, 2):
+            square = [patch, patch.moved(one), patch.moved(other), patch.moved(one, other)]
+            yield _stated(
+                square,
+                [-1, 1, 1, -1],
+                "the first and last figures are out of balance with the middle two",
+            )
+
+
+def _line(patch: Patch, direction: Direction) -> Iterator[tuple[int, Array, Array]]:
+    for distance in itertools.count(1):
+        other = patch.moved(direction, times=distance)
+        if not other.inside.any():
+            return
+        yield distance, other.points, _figures(other)
+
+
+def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
+    """For each point y, the worst x < y < z in `K + f(z) >= f(y) + (z - y) (f(y) - f(x)) / (y - x)`."""
+    sign, here, ends = patch.whole.claim.sign, _figures(patch), []
+    slope = np.zeros(len(here))
+    for side in (opposite(direction), direction):
+        worst, end = np.full(len(here), -np.inf), np.full((3, len(here)), np.nan)
+        for distance, points, figures in _line(patch, side):
+            fall = sign * (here - figures)
+            score = fall + distance * slope if ends else fall / distance
+            worse = score > worst
+            worst[worse], end[:, worse] = (
+                score[worse],
+                np.array([points, figures, 0 * points + distance])[:, worse],
+            )
+        slope = worst
+        ends.append(end)
+    (x, before, behind), (z, after, ahead) = ends
+    points = [np.nan_to_num(x).astype(np.int64), patch.points, np.nan_to_num(z).astype(np.int64)]
+    weights = [sign * ahead / behind, -sign * (1 + ahead / behind), sign]
+    return Inequalities(
+        points,
+        [before, here, after],
+        weights,
+        size,
+        "the line through the first two passes the third by more than K",
+    )
+
+
+def judge(points: Points) -> Finding:
+    evidence, finding = points.evidence, Finding()
+    for patch in points.patches():
+        for batch in _inequalities(patch):
+            slack, gross = batch.slack, abs(patch.weight()) * sum(map(np.abs, batch.weights))
+            finding.checked += int(np.isfinite(slack).sum())
+            suspect = slack < -gross * evidence.tie
+            if not suspect.any():
+                continue
+            errors = np.broadcast_to(gross * max(evidence.error, evidence.tie), len(slack))
+            failing = np.flatnonzero(slack < -errors)
+            finding.thin += int(suspect.sum()) - len(failing)
+            if len(failing):
+                states = points.states(np.array([part[failing] for part in batch.points]))
+                visited = int(evidence.visited(points.period)[states].all(axis=0).sum())
+                worst = failing[slack[failing].argmin()]
+                witness = {
+                    "states": _described(points, batch, worst),
+                    "margin": float(-slack[worst]),
+                }
+                witness |= {"error": float(errors[worst]), "reason": batch.words}
+                finding.add(Finding(0, len(failing), visited, 0, witness))
+    return finding
+
+
+def _described(points: Points, batch: Inequalities, row: int) -> list[dict[str, Any]]:
+    about, rows = points.about, []
+    for part, figures in zip(batch.points, batch.figures, strict=True):
+        taken = {"action": about.action(points.action[part[row]])} if points.topic == "q" else {}
+        rows.append(
+            {
+                "state": about.space.state(points.states(part[row])),
+                **taken,
+                "value": float(figures[row]),
+            }
+        )
+    return rows

@@ -1,0 +1,135 @@
+"""The outcome of checking a claim."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from dpsolve.mdp.description import Description
+from dpsolve.solvers.solution import Solution
+from dpsolve.support.archive import plain
+from dpsolve.support.errors import unknown
+from dpsolve.support.table import Table, Tabular, cell_text
+
+HOLDS, REFUTED, UNDECIDED = "holds", "refuted", "undecided"
+
+
+@dataclass
+class Finding:
+    """What one period showed. `thin` counts failures that the numerical error could explain."""
+
+    checked: int = 0
+    violations: int = 0
+    visited: int = 0
+    thin: int = 0
+    witness: dict[str, Any] | None = None
+
+    def add(self, other: "Finding") -> None:
+        for name in ("checked", "violations", "visited", "thin"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        if other.witness and (not self.witness or _stronger(other.witness, self.witness)):
+            self.witness = other.witness
+
+
+def _stronger(new: dict[str, Any], old: dict[str, Any]) -> bool:
+    """Whether `new` has the greater margin. A later period never replaces an earlier one."""
+    return new.get("period") == old.get("period") and new["margin"] > old["margin"]
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict(Tabular):
+    """Whether a claim is true of one instance. "holds" is never a theorem.
+
+    Attributes:
+        claim: The claim's name.
+        statement: The claim as a line.
+        verdict: "holds", "refuted" or "undecided".
+        checked: How many pairs or groups of states were compared.
+        violations: How many of them fail by more than the numerical error.
+        violations_visited: How many of those lie wholly in states that the optimal policy visits.
+        witness: If refuted, the clearest failure: its `states`, its `margin`, the `error` bound
+            that the margin beats, and under `Finite` the earliest `period` that fails.
+        violations_by_period: Under `Finite`, the count for each period.
+    """
+
+    claim: str
+    statement: str
+    verdict: str
+    checked: int
+    violations: int
+    violations_visited: int
+    witness: dict[str, Any] | None
+    violations_by_period: list[int] | None
+    _about: Description
+    _keys: dict[str, Any] = field(default_factory=dict)
+
+    def to_record(self) -> dict[str, Any]:
+        """What `dpsolve check --json` prints."""
+        own = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return plain(
+            {"model": self._about.model, "parameters": self._about.parameters} | self._keys | own
+        )
+
+    def table(self) -> Table:
+        """The witness, with a row for each of its states."""
+        return witness_table(self.witness) if self.witness else Table(["state"], [])
+
+    def _summary(self) -> Table:
+        return Table(self.table().columns, self.table().rows, sentence(self.to_record()))
+
+    def __repr__(self) -> str:
+        return sentence(self.to_record()) + (f"\n{self.table()}" if self.witness else "")
+
+
+def witness_table(witness: dict[str, Any]) -> Table:
+    rows = [
+        {key.replace("_", " "): cell_text(value) for key, value in state.items()}
+        for state in witness["states"]
+    ]
+    return Table.of(rows)
+
+
+def sentence(record: dict[str, Any]) -> str:
+    claim, checked, witness = record["claim"], record["checked"], record["witness"]
+    if record["verdict"] == HOLDS:
+        return f"{claim}: holds on this instance ({checked:,} comparisons)."
+    if record["verdict"] == UNDECIDED:
+        reason = (
+            "it fails only by less than the numerical error"
+            if checked
+            else "no states could be compared"
+        )
+        return f"{claim}: undecided, because {reason}."
+    period = f" in period {witness['period']}" if "period" in witness else ""
+    return (
+        f"{claim}: refuted. {record['violations']:,} of {checked:,} comparisons fail, "
+        f"{record['violations_visited']:,} of them among visited states. Witness{period}: "
+        f"{witness['reason']} (margin {witness['margin']:.3g}, numerical error below {witness['error']:.1g})."
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Verdicts(Tabular):
+    """One `Verdict` for each claim, by position or by name."""
+
+    verdicts: list[Verdict]
+    solution: Solution
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return iter(self.verdicts)
+
+    def __len__(self) -> int:
+        return len(self.verdicts)
+
+    def __getitem__(self, key: int | str) -> Verdict:
+        named = {verdict.claim: verdict for verdict in self}
+        if isinstance(key, str) and key not in named:
+            raise unknown("claim", key, named)
+        return named[key] if isinstance(key, str) else self.verdicts[key]
+
+    def table(self) -> Table:
+        """A row for each claim."""
+        columns = ["claim", "verdict", "checked", "violations", "violations_visited"]
+        return Table(columns, [[getattr(verdict, name) for name in columns] for verdict in self])
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self))

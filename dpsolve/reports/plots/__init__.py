@@ -1,0 +1,16 @@
+"""Plots. Each takes optional matplotlib axes as `ax`, draws on them, and returns them."""
+
+from dpsolve.reports.plots.states import counterexample, graph, policy, stationary, values
+from dpsolve.reports.plots.trends import (
+    bounds,
+    cost_surface,
+    learning_curve,
+    regret,
+    sample_path,
+    sweep,
+)
+
+__all__ = [
+    "bounds", "cost_surface", "counterexample", "graph", "learning_curve", "policy", "regret",
+    "sample_path", "stationary", "sweep", "values",
+]  # fmt: skip

@@ -1,0 +1,160 @@
+"""Results in words and tables, for the terminal and for reports alike."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dpsolve.proofs_checks import verdict
+from dpsolve.proofs_checks.counterexamples import search_sentence
+from dpsolve.reports.views import policy_tables
+from dpsolve.solvers.criteria import Finite
+from dpsolve.solvers.solution import Solution
+from dpsolve.support.errors import Error
+from dpsolve.support.table import Table, cell_text
+
+Block = str | Table
+
+
+def _outward(lower: float, upper: float) -> str:
+    """Bounds rounded outwards, so that what is printed is proven too."""
+    if not math.isfinite(upper - lower):
+        return f"{lower} and {upper}"
+    size = max(abs(lower), abs(upper), 1e-300)
+    digits = max(
+        min(-math.floor(math.log10(upper - lower or size)), 9 - math.floor(math.log10(size))), 0
+    )
+    if digits > 15:
+        return f"{lower!r} and {upper!r}"
+    low, high = math.floor(lower * 10**digits), math.ceil(upper * 10**digits)
+    return f"{low / 10**digits:.{digits}f} and {high / 10**digits:.{digits}f}"
+
+
+def quantity(solution: Solution) -> str:
+    about, criterion = solution._about, solution.criterion
+    if isinstance(criterion, Finite):
+        return f"{about.objective} over {criterion.horizon} {about.period}{'s' * (criterion.horizon > 1)}"
+    if criterion.name == "average":
+        timed = (
+            about.period == "period"
+            and getattr(solution._operator, "mdp", None)
+            and solution._operator.explicit().timed
+        )
+        return f"{about.objective} per {'unit of time' if timed else about.period}"
+    return f"{criterion.name} {about.objective}"
+
+
+def headline(solution: Solution) -> str:
+    about, start = solution._about, ""
+    if len(about.starts) == 1 and (
+        solution.criterion.name != "average" or getattr(solution._answer.gain, "ndim", 0)
+    ):
+        start = f" from state {about.space.text(about.starts[0])}"
+    return (
+        f"The optimal {quantity(solution)}{start} is {cell_text(solution.value)}, "
+        f"proven to be between {_outward(*solution.bounds)}."
+    )
+
+
+def measure_tables(solution: Solution) -> Iterator[Table]:
+    accounts, measures = solution._about.accounts, solution.measures
+    names = list(measures)
+    parts = [
+        [name.replace("_", " "), measures[name]]
+        for name in names[: accounts.parts]
+        if measures[name]
+    ]
+    if len(parts) > 1:
+        yield Table(["part", solution._about.objective], parts)
+    hidden = {name for pair in accounts.ratios.values() for name in pair} | {"cut"}
+    rest = [
+        [name.replace("_", " "), rounded(measures[name])]
+        for name in names[accounts.parts :]
+        if name not in hidden
+    ]
+    if rest:
+        yield Table(["measure", "value"], rest)
+
+
+def rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(rounded, value))
+    return round(value, 4) if value is not None and math.isfinite(value) else None
+
+
+def solution_blocks(solution: Solution, shape: str | None) -> Iterator[Block]:
+    about = solution._about
+    yield headline(solution)
+    yield (
+        f"{solution.states:,} states; {solution.method.replace('-', ' ')}, "
+        f"{solution.iterations:,} iteration{'s' * (solution.iterations != 1)}, {solution.seconds:.2f} s."
+    )
+    yield from solution.notes
+    if about.settings:
+        yield f"Best settings: {cell_text(about.settings)}."
+    yield from measure_tables(solution)
+    first = " in the first period" * isinstance(solution.criterion, Finite)
+    if shape:
+        yield f"The optimal policy{first} is {shape}."
+    if not shape or solution.states <= 30:
+        if first and solution.states > 30:
+            yield "The policy in the first period:"
+        yield from policy_tables(solution)
+
+
+def comparison_sentence(records: list[dict[str, Any]], maximize: bool) -> str:
+    best = (max if maximize else min)(
+        records,
+        key=lambda record: (
+            record["value"]
+            if record["value"] is not None
+            else (-math.inf if maximize else math.inf)
+        ),
+    )
+    reach = (
+        "exactly"
+        if best["exact"]
+        else f"± {best['upper'] - best['value']:.2g} (simulated, 95% interval)"
+    )
+    lead = "The best of these is" if len(records) > 1 else "The policy is"
+    text = f"{lead} {best['policy']}, at {cell_text(best['value'] if best['exact'] else float(format(best['value'], '.6g')))} {reach}"
+    if best["gap_percent"] is not None:
+        return f"{text}: {best['gap_percent']:.2f}% from the optimum, {cell_text(best['optimum'])}."
+    if best["gap_to_bound_percent"] is not None:
+        return f"{text}: {best['gap_to_bound_percent']:.2f}% above a proven lower bound. The optimum is out of reach."
+    return f"{text}. " + (
+        "The optimum is not known."
+        if best["optimum"] is None
+        else f"The optimum is {cell_text(best['optimum'])}."
+    )
+
+
+def comparison_blocks(comparison: Any) -> Iterator[Block]:
+    yield comparison_sentence(comparison.to_records(), comparison.model._schema.sign < 0)
+    yield comparison.table()
+    for k, outcome in enumerate(comparison):
+        yield from (f"{outcome.policy}: {note}" for note in outcome.notes)
+        if outcome.exact and outcome.gap_percent:
+            with contextlib.suppress(Error):
+                table = comparison.regret(k).table(3)
+                yield Table(table.columns, table.rows, f"Where {outcome.policy} loses most")
+
+
+def verdict_blocks(record: Mapping[str, Any]) -> Iterator[Block]:
+    if "search" in record:
+        yield search_sentence(record)
+    if "search" not in record or record["witness"]:
+        yield verdict.sentence(dict(record))
+    if record["witness"]:
+        yield verdict.witness_table(record["witness"])
+
+
+def check_sentence(records: list[dict[str, Any]]) -> str:
+    counts = {
+        word: sum(r["verdict"] == word for r in records)
+        for word in ("holds", "refuted", "undecided")
+    }
+    return (
+        f"Of {len(records)} check{'s' * (len(records) > 1)}, {counts['holds']} held on the instance "
+        f"checked, {counts['refuted']} were refuted and {counts['undecided']} were undecided."
+    )

@@ -1,0 +1,308 @@
+"""Policies side by side, against the optimum where it can be had."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dpsolve.heuristics import catalogue
+from dpsolve.heuristics.scoring import Trial
+from dpsolve.models.model import Model
+from dpsolve.models.policy import Policy
+from dpsolve.simulation.estimate import Estimate, Lengths, estimate, half_width
+from dpsolve.simulation.exact import exact_value
+from dpsolve.simulation.runs import Runner
+from dpsolve.solvers import criteria
+from dpsolve.solvers.criteria import Average, Criterion
+from dpsolve.solvers.problem import operator_of
+from dpsolve.solvers.run import AUTO, TOLERANCE
+from dpsolve.solvers.solution import Solution
+from dpsolve.solvers.solve import solve
+from dpsolve.studies.policies import OPTIMAL, as_model, known_name, resolved, split
+from dpsolve.studies.records import Results, comparison_table
+from dpsolve.studies.regret import Regret, regret_by_state
+from dpsolve.support.archive import plain
+from dpsolve.support.checkpoint import Checkpoint, fingerprint
+from dpsolve.support.errors import InvalidModel, TooLarge, unknown
+from dpsolve.support.files import PathLike
+from dpsolve.support.table import Table, Tabular
+
+# An instance "fits" if its chain or MDP has at most this many stage-states.
+_FITS = 5_000_000
+_HOPELESS = 10**11
+
+
+@dataclass
+class Outcome:
+    """How one policy did.
+
+    Attributes:
+        policy: Its name.
+        settings: What it was given, or was tuned to.
+        value: Its value from the start state.
+        lower: A proven bound if `exact`; otherwise one end of a 95% confidence interval.
+        upper: The other bound or end.
+        gap_percent: How much worse it is than the optimum; None where that is not known.
+        gap_to_bound_percent: The same against a proven bound, where the optimum is not known.
+        difference: If simulated, its value less that of the first simulated policy, with the 95%
+            interval of the paired runs.
+    """
+
+    policy: str
+    settings: dict[str, Any]
+    value: float
+    lower: float
+    upper: float
+    exact: bool
+    measures: dict[str, Any]
+    seconds: float
+    gap_percent: float | None = None
+    gap_to_bound_percent: float | None = None
+    difference: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+    _policy: Policy | None = field(default=None, repr=False)
+    _result: Any = field(default=None, repr=False)
+
+
+@dataclass(repr=False)
+class Comparison(Tabular):
+    """An `Outcome` for each policy, by position or by name.
+
+    Attributes:
+        optimum: The optimal `Solution`, if the instance fits.
+        lower_bound: Otherwise, a proven bound below the optimal cost, if the system has one.
+    """
+
+    model: Model
+    criterion: Criterion
+    outcomes: list[Outcome]
+    optimum: Solution | None
+    lower_bound: float | None
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.outcomes)
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, key: int | str) -> Outcome:
+        named = {outcome.policy: outcome for outcome in reversed(self.outcomes)}
+        if isinstance(key, str) and key not in named:
+            raise unknown("policy", key, named)
+        return named[key] if isinstance(key, str) else self.outcomes[key]
+
+    def policy(self, key: int | str) -> Policy:
+        """A policy that was compared, as it was tuned or trained."""
+        return self[key]._policy or resolved(self.model, self.optimum, Trial(self.criterion))
+
+    def regret(self, key: int | str = 0) -> Regret:
+        """The states in which a policy loses most. Their losses add up to its gap."""
+        outcome = self[key]
+        if self.optimum is None or not outcome.exact:
+            raise InvalidModel("Regret by state needs an instance that is small enough to solve.")
+        return regret_by_state(self.model, outcome._result, self.optimum)
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """What `dpsolve compare --json` prints."""
+        name, parameters = self.model._identity
+        shared = {"model": name, "parameters": parameters} | criteria.to_keys(self.criterion)
+        bounds = {"optimum": self.optimum and self.optimum.value, "lower_bound": self.lower_bound}
+        rows = (
+            {k: v for k, v in vars(outcome).items() if not k.startswith("_")} for outcome in self
+        )
+        return [plain(shared | row | bounds) for row in rows]
+
+    def table(self) -> Table:
+        """A row for each policy."""
+        return comparison_table(self.to_records())
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def save(self, path: PathLike) -> None:
+        """Write the table as `.csv`, or else the records and the rules and trained policies."""
+        named = {
+            o.policy: o._policy
+            for o in reversed(self.outcomes)
+            if o._policy and o._policy._criterion
+        }
+        Results(self.to_records(), {name: policy._export() for name, policy in named.items()}).save(
+            path
+        )
+
+
+def compare(
+    problem: Any,
+    policies: Iterable[Any] | Mapping[str, Any] | None = None,
+    criterion: Criterion | None = None,
+    *,
+    seed: int = 0,
+    exact: bool | None = None,
+    replications: int | None = None,
+    periods: int | None = None,
+    warm_up: int | None = None,
+    method: str = AUTO,
+    tolerance: float = TOLERANCE,
+    checkpoint: PathLike | Checkpoint | None = None,
+    spread: Callable[..., list[Any]] | None = None,
+) -> Comparison:
+    """Measure policies against the optimum: exactly where the instance fits, or else by simulation.
+
+    Args:
+        problem: A `Model` or an `MDP`.
+        policies: A list of anything that `evaluate` takes, or a mapping from label to such a
+            thing. By default, the system's usual rules.
+        criterion: `Average()` by default.
+        seed: For tuning, training and simulation, each of which gets its own random numbers.
+        exact: True insists on exact figures, however long they take. False always simulates.
+        replications: As for `simulate`.
+        periods: As for `simulate`.
+        warm_up: As for `simulate`.
+        method: For the optimum, as for `solve`.
+        tolerance: As for `solve`.
+        checkpoint: A file to save the progress of training in, and to resume from.
+        spread: Runs `function(*item)` for a list of items elsewhere, as `Workers.map` does.
+    """
+    model, criterion = as_model(problem), criteria.checked(criterion)
+    entries, lengths = _entries(model, policies), Lengths(replications, periods, warm_up)
+    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+        named = [(label, split(given)[1]) for label, given in entries]
+        checkpoint = Checkpoint(
+            Path(checkpoint), fingerprint(model._identity, criteria.to_keys(criterion), named, seed)
+        )
+    wanted = any(_is_optimal(given) for _, given in entries)
+    limit = 2**30 if exact else _FITS
+    optimum = None
+    if wanted or (exact is not False and not model._window()):
+        try:
+            operator = operator_of(model, criterion, 2**30 if wanted else limit)
+            saving = checkpoint and checkpoint.within(OPTIMAL)
+            optimum = solve(operator, criterion, method, tolerance, checkpoint=saving)
+            optimum.model = model
+        except TooLarge:
+            if wanted or exact:
+                raise
+    outcomes = []
+    for k, (label, given) in enumerate(entries):
+        began, trial = (
+            time.perf_counter(),
+            Trial(criterion, seed, checkpoint and checkpoint.within(str(k))),
+        )
+        if _is_optimal(given) and exact is not False:
+            policy, result = None, optimum
+        else:
+            policy = resolved(model, optimum if _is_optimal(given) else given, trial)
+            result = (
+                None
+                if exact is False
+                else _exactly(policy, criterion, tolerance, limit, bool(exact))
+            )
+        settings = policy.settings if policy else dict(optimum._about.settings)  # type: ignore[union-attr]
+        name = label or (policy.name if policy else OPTIMAL)
+        outcomes.append(
+            Outcome(
+                name,
+                settings,
+                0,
+                0,
+                0,
+                result is not None,
+                {},
+                time.perf_counter() - began,
+                _policy=policy,
+                _result=result,
+            )
+        )
+    _simulate(
+        [outcome for outcome in outcomes if not outcome.exact], criterion, seed, lengths, spread
+    )
+    bound = None if optimum else catalogue.lower_bound(model, Trial(criterion))
+    for outcome in outcomes:
+        _fill(
+            outcome, model._schema.sign if optimum is None else optimum._about.sign, optimum, bound
+        )
+    return Comparison(model, criterion, outcomes, optimum, bound)
+
+
+def _is_optimal(given: Any) -> bool:
+    name = split(given)[0]
+    return isinstance(name, str) and name.lower() == OPTIMAL
+
+
+def _entries(model: Model, policies: Any) -> list[tuple[str, Any]]:
+    if policies is None:
+        policies = catalogue.usual_rules(model)
+    if isinstance(policies, Mapping) and "name" not in policies:
+        entries = [(str(label), given) for label, given in policies.items()]
+    else:
+        listed = policies if isinstance(policies, list | tuple) else [policies]
+        entries = [
+            (given.get("label", "") if isinstance(given, Mapping) else "", given)
+            for given in listed
+        ]
+    if not entries:
+        raise InvalidModel(
+            'There is no policy to compare. Name one, such as "td-linear" or "rules.py:my_rule".'
+        )
+    for _, given in entries:
+        if isinstance(name := split(given)[0], str):
+            known_name(model, name)
+    return entries
+
+
+def _exactly(
+    policy: Policy, criterion: Criterion, tolerance: float, limit: int, insist: bool
+) -> Solution | None:
+    if not insist and (policy.model.estimated_states() or 0) > _HOPELESS:
+        return None
+    try:
+        return exact_value(policy, criterion, tolerance, limit)
+    except TooLarge:
+        if insist:
+            raise
+        return None
+
+
+def _simulate(
+    outcomes: list[Outcome], criterion: Criterion, seed: int, lengths: Lengths, spread: Any
+) -> None:
+    """Run all for the same lengths, so that their replications pair up."""
+    if not outcomes:
+        return
+    plans = sorted(
+        (lengths.filled(Runner(o._policy), criterion) for o in outcomes), key=lambda p: p[0] * p[2]
+    )  # type: ignore[arg-type]
+    count, warm_up, periods = plans[0]
+    if isinstance(criterion, Average):
+        periods = min(4 * periods, plans[-1][2])
+    for outcome in outcomes:
+        outcome._result = estimate(
+            outcome._policy, criterion, seed, Lengths(count, periods, warm_up), spread
+        )  # type: ignore[arg-type]
+        outcome.seconds += outcome._result.seconds
+        if outcome is not outcomes[0]:
+            changes = outcome._result.samples - outcomes[0]._result.samples
+            mean, reach = float(changes.mean()), half_width(changes)
+            outcome.difference = {
+                "from": outcomes[0].policy,
+                "value": mean,
+                "lower": mean - reach,
+                "upper": mean + reach,
+            }
+
+
+def _fill(outcome: Outcome, sign: int, optimum: Solution | None, bound: float | None) -> None:
+    result = outcome._result
+    outcome.value, outcome.measures, outcome.notes = result.value, result.measures, result.notes
+    outcome.lower, outcome.upper = (
+        (result.lower, result.upper) if isinstance(result, Estimate) else result.bounds
+    )
+    if optimum is not None:
+        low, high = optimum.bounds
+        if outcome.exact and outcome.lower <= high and low <= outcome.upper:
+            outcome.gap_percent = 0.0
+        elif not low <= 0 <= high:
+            outcome.gap_percent = 100 * sign * (outcome.value - optimum.value) / abs(optimum.value)
+    elif bound:
+        outcome.gap_to_bound_percent = 100 * (outcome.value - bound) / abs(bound)

@@ -1,0 +1,175 @@
+"""Problem files: one format for all verbs."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dpsolve.heuristics.rule import listed
+from dpsolve.models.catalogue import model_class
+from dpsolve.models.model import Model
+from dpsolve.models.parameters import Count, Number, Positive, changed, explained
+from dpsolve.solvers.criteria import Criterion, from_keys
+from dpsolve.solvers.run import AUTO, TOLERANCE
+from dpsolve.studies.toml_text import plain_key, read_toml, read_value, tidied
+from dpsolve.studies.user_code import load_named, names_code
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.files import PathLike, decode, read_bytes, relative_to
+
+_CRITERION_KEYS = ("criterion", "discount", "horizon")
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def read(cls, table: Any, name: str) -> Any:
+        if not isinstance(table, Mapping):
+            raise InvalidModel(f"{name} must be a table, written [{name}].")
+        try:
+            return cls(**tidied(table))
+        except ValidationError as error:
+            raise explained(error, cls.model_fields, f"{name} key".strip()) from None
+
+
+class Compare(_Section):
+    policies: list[str | dict[str, Any]] | None = None
+    exact: bool | None = None
+    replications: Positive | None = None
+    periods: Positive | None = None
+    warm_up: Count | None = None
+
+
+class Check(_Section):
+    claims: list[str] | None = None
+    search: dict[str, Any] = {}
+    trials: Positive = 500
+
+
+class Contents(_Section):
+    model: str
+    title: str = ""
+    criterion: str = "average"
+    discount: Number | None = None
+    horizon: Count | None = None
+    method: str = AUTO
+    tolerance: Number = TOLERANCE
+    seed: Count = 0
+    parameters: dict[str, Any] = {}
+    sweep: dict[str, Any] | list[dict[str, Any]] = {}
+    compare: Any = {}
+    check: Any = {}
+
+
+@dataclass(frozen=True)
+class Instance:
+    """One combination of a sweep, as plain data that can be sent to a worker."""
+
+    folder: Path
+    model_name: str
+    parameters: dict[str, Any]
+    criterion_keys: dict[str, Any]
+    swept: dict[str, Any]
+
+    def model(self) -> Model:
+        with relative_to(self.folder):
+            return _model_class(self.model_name)(**self.parameters)
+
+    def criterion(self) -> Criterion:
+        return from_keys(**self.criterion_keys)
+
+    def policies(self, entries: Sequence[Any] | None) -> list[Any] | None:
+        """Policy entries with their names tidied, and users' functions loaded."""
+        if entries is None:
+            return None
+        tables = [{"name": entry} if isinstance(entry, str) else dict(entry) for entry in entries]
+        for table in tables:
+            for key in [key for key in table if key.lower() in ("name", "label")]:
+                table[key.lower()] = table.pop(key)
+            if not isinstance(table.get("name"), str):
+                raise InvalidModel('Each policy needs a name, as in { name = "base-stock" }.')
+            with relative_to(self.folder):
+                name = table["name"].strip()
+                table["name"] = load_named(name) if names_code(name) else name
+        return tables
+
+
+def _model_class(name: str) -> Any:
+    if not names_code(name):
+        return model_class(name.strip().lower().replace("_", "-"))
+    found = load_named(name)
+    if not (isinstance(found, type) and issubclass(found, Model)):
+        raise InvalidModel(f"{name} must be a subclass of dpsolve.Model.")
+    return found
+
+
+def dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested keys joined with dots, down to lists and ranges."""
+    for key, value in table.items():
+        if isinstance(value, Mapping) and "from" not in value:
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+class Problem:
+    """A problem file, with any overrides, each written `KEY=VALUE`."""
+
+    def __init__(self, path: PathLike, overrides: Sequence[str] = ()) -> None:
+        self.path, self.folder = Path(path), Path(path).resolve().parent
+        self.text, self.overrides = decode(read_bytes(path), path), list(overrides)
+        try:
+            self._read()
+        except InvalidModel as error:
+            raise InvalidModel(f"{path}: {error}") from None
+
+    def _read(self) -> None:
+        table = tidied(read_toml(self.text))
+        self.contents: Contents = Contents.read(table, "")
+        self.compare: Compare = Compare.read(self.contents.compare, "compare")
+        self.check: Check = Check.read(self.contents.check, "check")
+        with relative_to(self.folder):
+            self._fields = _model_class(self.contents.model).model_fields
+        self._spellings = {plain_key(name): name for name in self._fields}
+        self.search = self._named(self.check.search)
+        changes = {}
+        for override in self.overrides:
+            key, equals, text = override.partition("=")
+            if not equals or not key.strip():
+                raise InvalidModel(f"--set needs KEY=VALUE, not '{override}'.")
+            changes[key.strip().removeprefix("parameters.")] = read_value(text)
+        self._changes = tidied(changes, self._spellings)
+        self.instances = [self._instance(swept) for swept in self._combinations()]
+
+    def _named(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        return tidied(dict(dotted(table)), self._spellings)
+
+    def _combinations(self) -> list[dict[str, Any]]:
+        sweep, found = self.contents.sweep, []
+        for grid in map(self._named, sweep if isinstance(sweep, list) else [sweep]):
+            free = {
+                k: v for k, v in grid.items() if not {k, k.partition(".")[0]} & self._changes.keys()
+            }
+            values = [listed(key, given) or [given] for key, given in free.items()]
+            found += [dict(zip(free, picked, strict=True)) for picked in itertools.product(*values)]
+        return [
+            swept for i, swept in enumerate(found) if len(found) > 2000 or swept not in found[:i]
+        ]
+
+    def _instance(self, swept: dict[str, Any]) -> Instance:
+        changes = swept | self._changes
+        keys = {key: getattr(self.contents, key) for key in _CRITERION_KEYS}
+        own = {
+            key: changes.pop(key)
+            for key in _CRITERION_KEYS
+            if key in changes and key not in self._fields
+        }
+        if own.get("criterion", keys["criterion"]) != keys["criterion"]:
+            keys = dict.fromkeys(keys)
+        keys |= own
+        keys["criterion"] = str(keys["criterion"]).strip().lower()
+        parameters = changed(tidied(self.contents.parameters, self._spellings), changes)
+        return Instance(self.folder, self.contents.model, parameters, keys, swept)
