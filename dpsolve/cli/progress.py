@@ -13,10 +13,12 @@ class _FirstRun(event.Listener):
     told = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.told:
+        # Users' own functions are compiled on every run, so they say nothing about later ones.
+        ours = happening.data["dispatcher"].py_func.__module__.startswith("dpsolve.")
+        if ours and not self.told:
             self.told = True
             print(
-                "dpsolve: compiling for this machine, so this run is slower than later ones will be.",
+                "dpsolve: compiling for this machine. Later runs will be faster.",
                 file=sys.stderr,
             )
 
@@ -30,7 +32,7 @@ def compile_notice() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def bar(title: str) -> Iterator[Callable[[float | None, str], None]]:
-    """Gives a function that takes the share done and a line of text. It shows only on a terminal."""
+    """Gives a function that takes the share done and a text. It shows only on a terminal."""
     if not sys.stderr.isatty():
         yield lambda share, text: None
         return

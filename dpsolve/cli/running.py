@@ -62,7 +62,7 @@ class Request:
             getattr(problem.contents, name) if value is None else value
             for name, value in given.items()
         ]
-        return Job(self.verb, *chosen, self.max_iterations, compare, check)  # type: ignore[call-arg,arg-type]
+        return Job(self.verb, *chosen, self.max_iterations, compare, check)  # type: ignore[call-arg]
 
     def check_outputs(self, problem: Problem) -> None:
         """Refuse now what could not be written after the work is done."""

@@ -101,5 +101,9 @@ RULES = (Newsvendor,)
 
 def guide(model: Consignment) -> Guide:
     return Guide(
-        baseline="newsvendor", signals=Signals(model), buckets=(5, 3, 2), family=Thresholds, defaults={"best": {"effort": 0.3}, "q-learning": {"steps": 1_500_000}}
+        baseline="newsvendor",
+        signals=Signals(model),
+        buckets=(5, 3, 2),
+        family=Thresholds,
+        defaults={"best": {"effort": 0.3}, "q-learning": {"steps": 1_500_000}},
     )

@@ -89,8 +89,8 @@ class Lots(Rule):
             if not self.model._window() and not cycle.stable(j, part):
                 raise InvalidModel(
                     f"Retailer {j + 1} gets {part} a cycle and has a mean demand of "
-                    f"{cycle.demands[j].mean:g}, so its stock grows for ever and there is no finite "
-                    'long-run cost. Use a smaller lot, or window = "paper".'
+                    f"{cycle.demands[j].mean:g}, so its stock grows for ever and there is no "
+                    'finite long-run cost. Use a smaller lot, or window = "paper".'
                 )
         tops = np.array([cycle.depth(j, part) for j, part in enumerate(self.parts)])
         timing = {"deliveries": self.deliveries, "cycle_time": self.cycle_time}
@@ -153,7 +153,7 @@ class FreeLots(Lots):
 
 
 class Genetic(Lots):
-    """The paper's search: a genetic algorithm, scored on 1,000 Latin-hypercube runs of 40 cycles."""
+    """The paper's search: a genetic algorithm over 1,000 Latin-hypercube runs of 40 cycles."""
 
     name = "genetic"
 

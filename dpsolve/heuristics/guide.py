@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpsolve.models.policy import Policy
 from dpsolve.support.arrays import Array
@@ -17,7 +18,7 @@ class Family(Policy):
         scales: A telling change in each weight.
     """
 
-    def __init__(self, baseline: Policy, weights: Sequence[float], scales: Sequence[float]) -> None:
+    def __init__(self, baseline: Policy, weights: ArrayLike, scales: ArrayLike) -> None:
         super().__init__(baseline.model)
         self.around = dict(baseline.settings)
         self.weights: Array = np.array(weights, float)

@@ -134,7 +134,10 @@ class Reserving(Family):
         stock[0] = max(baseline.warehouse_level - daily * (slots - 1), daily)
         stock[slots - 1] = stock[-1] = 0
         self.usual, self.low = np.array([*stock, daily / 2, daily / 2]), 2 * daily / stores
-        weights, scales = np.zeros((4, len(self.usual) + 1)), np.full((4, len(self.usual) + 1), 0.15)
+        weights, scales = (
+            np.zeros((4, len(self.usual) + 1)),
+            np.full((4, len(self.usual) + 1), 0.15),
+        )
         weights[:, 0] = baseline.store_level, 0, daily, 0
         scales[:, 0] = 0.3 * daily / stores, 0.2 * daily, 0.1 * daily, 0.2
         scales[0, 1:], scales[3, 1:], weights[2, 1:-2] = 0.15 / stores, 0.1 / daily, -0.4

@@ -35,7 +35,6 @@ class Environment(gymnasium.Env):
     def __init__(self, model: Any, periods: int = 1000, actions: int | None = None) -> None:
         model = Tabulated.of(model) if isinstance(model, MDP) else model._instance(Average())
         self._program, self._schema, self._periods = Program(model), model._schema, periods
-        self._count = 1
         self._count = actions or self._survey()
         self.action_space = gymnasium.spaces.Discrete(self._count)
         self.observation_space = gymnasium.spaces.Box(
@@ -46,7 +45,7 @@ class Environment(gymnasium.Env):
         rng, most = np.random.default_rng(0), 1
         self._begin(rng)
         for step in range(_SURVEY):
-            count = len(self._allowed())
+            count = self._allowed()
             most = max(most, count)
             # Spells of the lowest or the highest action reach states that mixed play would not.
             share = (rng.random(), 0, rng.random() ** 4, 1)[step // 100 % 4]
@@ -60,16 +59,15 @@ class Environment(gymnasium.Env):
         )
         self._stream, self._program.clock[0] = int(rng.integers(2**62)), 0
 
-    def _allowed(self) -> list[int]:
-        return self._program.allowed(self._stage)
+    def _allowed(self) -> int:
+        return at.count_actions(self._program.record, self._stage)
 
     def _move(self, position: int) -> tuple[bool, float, float]:
         program = self._program
         program.tally[:] = 0
         try:
             if not at.ended(program.record):
-                allowed = self._allowed()
-                action = allowed[min(position, len(allowed) - 1)]
+                action = at.nth_action(program.record, min(position, self._allowed() - 1))
                 self._stage = at.take(program.record, self._stage, action, self._stream)
             elapsed = program.tally[-1] if self._schema.system.timed else float(self._stage == 0)
             return bool(at.ended(program.record)), 0.0 - at.cost(program.record), float(elapsed)
@@ -77,7 +75,7 @@ class Environment(gymnasium.Env):
             raise program.fault(error) from error
 
     def _seen(self, over: bool) -> tuple[Any, dict[str, Any]]:
-        mask = np.arange(self._count) < (1 if over else len(self._allowed()))
+        mask = np.arange(self._count) < (1 if over else self._allowed())
         return self._program.state[: self._schema.layout.width].copy(), {
             "action_mask": mask.astype(np.int8)
         }

@@ -58,7 +58,7 @@ class _Strategy:
 
 
 def searched(family: Family, trial: Trial, effort: float) -> Family:
-    """Improve the family's weights. A generation shares its random numbers; the next has new ones."""
+    """Improve the family's weights. Each generation shares one new set of random numbers."""
     runner, start = Runner(family), family.weights.copy()
     strategy = _Strategy(len(start))
     generations = max(round(min(10 * len(start), 400) * min(effort, 1) ** 0.5), 4)

@@ -143,7 +143,7 @@ class QLearning(Learner):
 
 
 @lean
-def _cell(w: Any, k: int, add: bool) -> int:
+def _cell(w: Any, k: int, add: bool) -> Any:
     """The cell of the state in `w.p`; -1 if a table has not met it and is not to `add` it."""
     if len(w.keys) == 0:
         read(w, 0)
@@ -158,7 +158,7 @@ def _cell(w: Any, k: int, add: bool) -> int:
                 count, bucket = count + (edge < np.inf), bucket + (edge < w.x[i])
             cell = cell * count + bucket
         return cell
-    key = 0
+    key = np.int64(0)
     for value in w.p.state:
         key = np.int64(at.mix(key + value + 1))
     for probe in range(500):
@@ -230,7 +230,7 @@ def _walk(
         memory[TIME] += elapsed
         if len(log):
             log[line, 2] = cost
-        # Taking off the mean cost changes no choice, and keeps the factors small as the rate vanishes.
+        # Taking off the mean cost changes no choice, and keeps the factors small.
         kept = math.exp(-rate * elapsed)
         cost -= memory[RATE] * ((1 - kept) / rate if rate else elapsed)
         if p.hooks[at.TERMINAL] == 0 and size:

@@ -30,7 +30,7 @@ from dpsolve.support.records import Record
 # Entries of `memory`, which carries a walk from one call to the next.
 STAGE, VALUE, RATE, COST, TIME, STARTED = range(6)
 GREEDY, BASELINE = 0, 1
-_LOGGED = 20_000
+_LOGGED, _LEAD = 20_000, 25_000
 _INTERPRETED_SHARE = 20
 
 
@@ -55,8 +55,14 @@ class _Walk:
             "trace": np.zeros_like(self.weights),
             "memory": np.zeros(6),
         }
-        self.state["moments"] = np.zeros((count, 0 if settings["hidden"] else inputs + 1, inputs + 1))
-        self.state |= {"vector": self.program.state, "clock": self.program.clock, "tally": self.program.tally}
+        self.state["moments"] = np.zeros(
+            (count, 0 if settings["hidden"] else inputs + 1, inputs + 1)
+        )
+        self.state |= {
+            "vector": self.program.state,
+            "clock": self.program.clock,
+            "tally": self.program.tally,
+        }
         self.state["acting"] = policy.learned["weights"]
         self._log = np.zeros((_LOGGED // (4 if self.interpreted else 1), inputs + 2))
         self._normalise()
@@ -84,9 +90,16 @@ class _Walk:
             moments[step] += weight * (np.einsum("ni,nj", z, z) / len(z) - moments[step])
 
     def run(
-        self, batch: int, steps: int, size: float, acting: int, exploration: float, fade: float = 0.0, online: bool = False
+        self,
+        batch: int,
+        steps: int,
+        size: float,
+        acting: int,
+        exploration: float,
+        fade: float = 0.0,
+        online: bool = False,
     ) -> None:
-        """Walk on, and learn with TD(`fade`). On-line, the weights that act are those that learn."""
+        """Walk on, and learn with TD(`fade`). On-line, the same weights act and learn."""
         memory, moments = self.state["memory"], self.state["moments"]
         memory[[COST, TIME]] = 0
         if online:
@@ -96,7 +109,9 @@ class _Walk:
             "trace": self.state["trace"],
             "memory": memory,
             "slope": np.zeros(self.weights.shape[1]),
-            "whitening": np.linalg.inv(moments + 0.003 * np.eye(len(moments[0]))) if moments.size else moments,
+            "whitening": np.linalg.inv(moments + 0.003 * np.eye(len(moments[0])))
+            if moments.size
+            else moments,
             "noise": exploration * self.noise,
             "start": self.schema.starts[0],
             "log": self._log[:steps],
@@ -125,7 +140,7 @@ class _Walk:
         """The steps in one segment of training. Plain Python gets fewer."""
         if self.settings["steps"] == 0:
             work = (len(self.schema.stages) + self.policy._effort) / len(self.schema.decisions)
-            steps = self.settings.get("effort", 1.0) * (4e6 if self.policy.options is None else 2e6)
+            steps = self.settings.get("effort", 1.0) * (4e6 if self.policy.options is None else 1e6)
             self.settings["steps"] = int(
                 steps * min(1, 900 / work) / (_INTERPRETED_SHARE if self.interpreted else 1)
             )
@@ -157,7 +172,7 @@ class OnLine(Learner):
                 1 + done,
                 steps,
                 size,
-                GREEDY if done else BASELINE,
+                BASELINE if steps * done < min(_LEAD, steps * SEGMENTS / 4) else GREEDY,
                 settings["exploration"],
                 online=True,
             )

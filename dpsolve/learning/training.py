@@ -41,7 +41,7 @@ class Learner:
                 or (whole and value % 1)
             ):
                 raise InvalidModel(
-                    f"The setting {name} must be one {'whole ' * whole}number from 0, not {value!r}."
+                    f"The setting {name} must be a {'whole ' * whole}number from 0, not {value!r}."
                 )
             settings[name] = int(value) if whole else value
         if not 0 < settings.get("discount", 1) <= 1:

@@ -105,6 +105,6 @@ def action_number(action: Any, names: list[Any] | None) -> int:
         return names.index(action)
     if isinstance(action, str):
         raise unknown("action", action, map(str, names or ()))
-    if not isinstance(action, int | float | np.number | np.bool_) or action % 1:
+    if not isinstance(action, int | float | np.number | np.bool_) or float(action) % 1:
         raise InvalidModel(f"An action must be a whole number or a name, not {action!r}.")
-    return int(action)  # type: ignore[arg-type]
+    return int(action)

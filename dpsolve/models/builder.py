@@ -87,7 +87,7 @@ class _Assembly:
         return edges, first, self.rank[self.arrays["target"][edges]], size
 
     def _step(self, k: int, end: int, duration: float) -> Step:
-        timed, factors, times = self.schema.system.timed, [], []
+        timed, factors, times = self.schema.system.timed, list[sp.csr_array](), []
         pairs, first, row, size = self._edges(k)
         tallies, elapsed = (
             sp.csr_array((len(self.layers[end % len(self.layers)]), self.tallies.shape[1])),

@@ -149,7 +149,7 @@ class Consignment(Model):
             low, high, rate = item.size_low, item.size_high, item.rate * self.rate_factor
             mean, variance = rate * (low + high) / 2, rate * (low**2 + high**2 + low * high) / 3
             # This tour under its own forecast, then the way to the retailer under the mean one.
-            spans = [
+            spans: list[tuple[Any, Array]] = [
                 (np.array(self.forecast.multipliers), ticks[-1]),
                 (self.forecast.mean, ticks[retailer]),
             ]

@@ -104,7 +104,7 @@ class Distribution:
 
     def quantile(self, share: float) -> int:
         """The least value whose cumulative probability reaches `share`."""
-        at = np.searchsorted(np.cumsum(self.probabilities), share - 1e-13)
+        at = int(np.searchsorted(np.cumsum(self.probabilities), share - 1e-13))
         return int(self.values[min(at, len(self.values) - 1)])
 
     def at_least(self, levels: Any) -> Array:
@@ -279,11 +279,16 @@ def _history(file: Any, column: Any) -> tuple[Array, Array]:
 
 
 _KINDS: dict[str, Callable[..., tuple[Any, Any]]] = {
-    maker.__name__[1:].replace("_", "-"): maker
-    for maker in (
-        _poisson, _geometric, _uniform, _binomial, _negative_binomial, _normal, _gamma, _table, _history
-    )
-}  # fmt: skip
+    "poisson": _poisson,
+    "geometric": _geometric,
+    "uniform": _uniform,
+    "binomial": _binomial,
+    "negative-binomial": _negative_binomial,
+    "normal": _normal,
+    "gamma": _gamma,
+    "table": _table,
+    "history": _history,
+}
 
 
 def _from_kind(given: dict[str, Any]) -> Distribution:

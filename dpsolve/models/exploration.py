@@ -98,17 +98,18 @@ class Exploration:
         layout = self.program.schema.layout
         rows = self.arrays["keys"][: self.count[NODES], 2 : 2 + layout.width]
         widest = int(np.ptp(rows, axis=0).argmax())
+        column = rows[:, widest]
         return (
             f"The model has passed {self.count[NODES]:,} stage-states and is still growing; "
-            f"{layout.columns[widest]} runs from {rows[:, widest].min()} to {rows[:, widest].max()}. "
-            "Put a limit on any variable that has none. If it is just large, set `compiled = True`, "
-            "or run `dpsolve compare`, which simulates rules at any size."
+            f"{layout.columns[widest]} runs from {column.min()} to {column.max()}. Put a limit on "
+            "any variable that has none. If it is just large, set `compiled = True`, or run "
+            "`dpsolve compare`, which simulates rules at any size."
         )
 
     def _place(self) -> str:
         """The state, action and outcome at which the exploration stands."""
         schema, keys, node = self.program.schema, self.arrays["keys"], self.count[NEXT]
-        action, outcome = self.count[VALUE], ""
+        action, outcome = int(self.count[VALUE]), ""
         if keys[node, 0] not in schema.decisions:
             outcome = f", outcome {action}" * (action != _NOTHING)
         while keys[node, 0] not in schema.decisions:
@@ -127,7 +128,7 @@ _NOTHING = -(2**62)
 
 
 @inline
-def _slot(g: Any, key: Array) -> int:
+def _slot(g: Any, key: Array) -> Any:
     """Where `key` is in the hash table, or the free slot where it belongs."""
     code = 0
     for i in range(len(key)):

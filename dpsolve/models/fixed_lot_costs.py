@@ -45,7 +45,7 @@ class Cycle:
 
     def best_levels(self, deliveries: int, beat: float) -> Choice:
         """The least cost of filling each retailer up to a level, and the levels."""
-        total, levels = self.shared(deliveries), []
+        total, levels = self.shared(deliveries), list[int]()
         for j, demand in enumerate(self.demands):
             opening = np.arange(demand.values[-1] + 1)
             lost = demand.shortfall(opening)

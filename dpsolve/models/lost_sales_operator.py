@@ -99,7 +99,7 @@ class LostSalesOperator(MatrixFree):
         out *= self.shrink[0]
         return out
 
-    def transition(self, slots: Array) -> Transition:
+    def transition(self, slots: Array, spent: Any = None) -> Transition:
         return Transition(lambda values: self._move(slots, values, False), self.work)
 
     def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:

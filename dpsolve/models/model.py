@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from dpsolve.solvers.operator import Operator
 from dpsolve.support.archive import plain
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
+from dpsolve.support.files import located, relative_to
 
 _CONSTANTS = (int, float, str, tuple, list, dict, range, np.ndarray, Distribution)
 
@@ -49,6 +51,7 @@ class Model(BaseModel):
             super().__init__(**parameters)
         except ValidationError as error:
             raise explained(error, type(self).model_fields) from None
+        self.__dict__["_folder"] = located(".").resolve()
 
     def define(self) -> System:
         """The state variables, the accounts and the stages of one period."""
@@ -119,7 +122,7 @@ class Model(BaseModel):
         return Description(space, starts, schema.sign < 0, *words, *self._identity, self._chosen())
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and other._identity == self._identity  # type: ignore[attr-defined]
+        return type(other) is type(self) and other._identity == self._identity
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -134,7 +137,8 @@ class Model(BaseModel):
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
         kept = {name: getattr(self, name) for name in type(self).model_fields}
-        return type(self)(**changed(kept, changes))
+        with relative_to(self.__dict__.get("_folder", Path())):
+            return type(self)(**changed(kept, changes))
 
 
 def build(model: Model, criterion: Criterion | None = None) -> MDP:

@@ -75,7 +75,7 @@ class Policy:
     def actions(self, state: Any, period: int = 0) -> list[tuple[str, Any]]:
         """The named decisions taken from `state` on, up to the next chance event."""
         program, schema = self._program, self.model._schema
-        stage, taken = program.enter(self.model._row(state)), []
+        stage, taken = program.enter(self.model._row(state)), list[tuple[str, Any]]()
         if self._plans and schema.place[stage]:
             raise InvalidModel(f"{self.name} plans whole periods: leave {schema.phase} at 1.")
         program.clock[0] = period
@@ -177,7 +177,8 @@ class TablePolicy(Policy):
         self.table = np.atleast_2d(actions).astype(np.int32)
         self._periods, self.order = len(self.table), space.order
         none, gridded = np.zeros(0, np.int64), isinstance(space, Grid)
-        self.lows, self.counts = (space.lows, space.counts) if gridded else (none, none)
+        self.lows: Array = space.lows if gridded else none
+        self.counts: Array = space.counts if gridded else none
         self.strides = space.strides if gridded else none
         self.rows = space.rows(np.arange(0 if gridded else space.size))
 

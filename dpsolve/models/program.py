@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 WHOLE = types.int64
 _NO_LUCK = np.zeros(0)
+_SHARED = "table state tally result plan listed clock first outcome chance cumulative guide"
 _ROOM = 200_000  # for the actions or outcomes that a Python function lists
 
 
@@ -64,7 +65,7 @@ class Program:
             *self._final(),
             *(policy._routine(self) if policy else (0, 0, 0)),
         ]
-        fields = {name: getattr(self, name) for name in _SHARED}
+        fields = {name: getattr(self, name) for name in _SHARED.split()}
         self.record = Record(
             fields
             | {"hooks": np.array(hooks), "lows": schema.lows, "highs": schema.highs}
@@ -205,9 +206,6 @@ class Program:
         self.state[: len(row)] = row
         return self.schema.stage_of(row)
 
-    def allowed(self, stage: int) -> list[int]:
-        return [at.nth_action(self.record, i) for i in range(at.count_actions(self.record, stage))]
-
     def action_text(self, action: int) -> str:
         names = self.schema.action_names
         return repr(names[action] if names and 0 <= action < len(names) else int(action))
@@ -218,11 +216,13 @@ class Program:
         row = self.state[: layout.width]
         place = place or f"state {layout.text(row)}"
         if isinstance(error, at.Forbidden):
-            stage, action = self.clock[1], self.action_text(self.result[3])
-            count = at.count_actions(self.record, stage)
+            stage, action = int(self.clock[1]), self.action_text(self.result[3])
+            count = int(at.count_actions(self.record, stage))
             some = [self.action_text(at.nth_action(self.record, i)) for i in range(min(count, 6))]
-            some += [f"... {self.action_text(at.nth_action(self.record, count - 1))}"] * (count > 6)
-            cause = f"the policy chose {action}, but the allowed actions are {', '.join(some) or 'none'}"
+            if count > 6:
+                some.append(f"... {self.action_text(at.nth_action(self.record, count - 1))}")
+            listed = ", ".join(some) or "none"
+            cause = f"the policy chose {action}, but the allowed actions are {listed}"
         elif isinstance(error, at.OutOfRange):
             column = int(np.argmax((row < self.schema.lows) | (row > self.schema.highs)))
             limits = f"{self.schema.lows[column]} to {self.schema.highs[column]}"
@@ -232,9 +232,6 @@ class Program:
         else:
             cause = f"{type(error).__name__}: {error}{_source_line(error)}"
         return InvalidModel(f"In {place}: {cause}.")
-
-
-_SHARED = ("table", "state", "tally", "result", "plan", "listed", "clock", "first", "outcome", "chance", "cumulative", "guide")  # fmt: skip
 
 
 def _source_line(error: Exception) -> str:

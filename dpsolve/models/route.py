@@ -108,7 +108,7 @@ class Route(Model):
         return self._live and self.costs_charged == "per-stop"
 
     def define(self) -> System:
-        count, stages = self.customers, []
+        count, stages = self.customers, list[list[Decision | Chance]]()
         for i in range(count):
             share = None if self.information == "at-depot" else 1 / count
             stages.append([Decision("drop", self.drops, self.deliver, index=i, duration=share)])

@@ -96,8 +96,8 @@ def _blend(weights: Array, first: int, low: int, high: int, rows: Array, out: Ar
 def buffers(rows: int) -> tuple[Array, Array, Array]:
     """One thread's lane positions, spare row and `rows` working rows, aligned to cache lines."""
     block = np.zeros((rows + 1) * LANES + 8)
-    block = block[-block.ctypes.data % 64 // 8 :][: (rows + 1) * LANES].reshape(-1, LANES)
-    return np.zeros(LANES, U), block[0], block[1:]
+    aligned = block[-block.ctypes.data % 64 // 8 :][: (rows + 1) * LANES].reshape(-1, LANES)
+    return np.zeros(LANES, U), aligned[0], aligned[1:]
 
 
 @lean

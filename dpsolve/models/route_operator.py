@@ -144,7 +144,7 @@ class RouteOperator(MatrixFree):
         counts, action, value = map(np.concatenate, zip(*parts[::-1], strict=True))
         return ActionValues(offsets(counts), action, value)
 
-    def transition(self, slots: Array) -> Transition:
+    def transition(self, slots: Array, spent: Any = None) -> Transition:
         def apply(values: Array) -> Array:
             self._work.reshape(self.loads, -1)[:] = self._first_demand(values)
             for i in reversed(range(self.stops)):

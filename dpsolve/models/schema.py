@@ -46,7 +46,7 @@ class Schema:
         self._lay_out_tallies()
         self.durations = self._durations()
         self.action_names = self._action_names()
-        # A block is a run of decisions with no chance between them, which a policy may plan at once.
+        # A block is a run of decisions with no chance between them, which may be planned at once.
         self.place = dict.fromkeys(self.decisions, 0)
         for k in self.decisions:
             self.place[k] = self.place.get(k - 1, -1) + 1

@@ -16,8 +16,8 @@ from dpsolve.models.interpreter import Mirror
 from dpsolve.models.model import Model
 from dpsolve.models.system import Chance, Decision, System
 from dpsolve.solvers.criteria import Criterion
-from dpsolve.solvers.explicit import Explicit
 from dpsolve.solvers.operator import Operator
+from dpsolve.solvers.screened import explicit_operator
 from dpsolve.support.errors import InvalidModel, unknown
 from dpsolve.support.files import located
 from dpsolve.support.sheets import Row, read_sheet
@@ -51,7 +51,7 @@ class Tabulated(Model):
     __hash__ = Model.__hash__
 
     def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
-        return Explicit(self._mdp, criterion.discount)
+        return explicit_operator(self._mdp, criterion.discount)
 
     def define(self) -> System:
         about, (matrix,), flat = self._mdp.about, self._flat.factors, self._flat
@@ -180,7 +180,8 @@ class Table(Tabulated):
             return sp.csr_array((np.array(numbers, float), at), (len(pairs), len(states.names)))
 
         return MDP.from_pairs(
-            *np.array(list(pairs)).T,
+            [state for state, _ in pairs],
+            [action for _, action in pairs],
             column("probability"),
             column("reward"),
             costs=column("cost"),

@@ -23,7 +23,15 @@ from dpsolve.models.system import Chance, Decision, System
 from dpsolve.support.arrays import Array
 
 _MOMENTS = ("before-demand", "after-demand", "after-arrivals")
-_BY_STORE = ("store_delay", "store_capacity", "wait_probability", "special_delivery_cost", "store_holding", "demand", "shortage")  # fmt: skip
+_BY_STORE = (
+    "store_delay",
+    "store_capacity",
+    "wait_probability",
+    "special_delivery_cost",
+    "store_holding",
+    "demand",
+    "shortage",
+)
 
 
 class TwoEchelon(Model):

@@ -67,7 +67,8 @@ def read_claim(text: str, model: str) -> Claim:
     found = _LINE.fullmatch(line)
     if not found:
         raise InvalidModel(
-            f"The claim '{line}' is not of the form 'SUBJECT PROPERTY in VARIABLES [where CONDITION]'. "
+            f"The claim '{line}' is not of the form 'SUBJECT PROPERTY in VARIABLES', with an "
+            "optional 'where CONDITION'. "
             "The properties are increasing, decreasing, slope between A and B, convex, concave, "
             f"K-convex(K), submodular, supermodular, L-natural-convex, {', '.join(SHAPES)}."
         )

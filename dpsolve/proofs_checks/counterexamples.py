@@ -75,7 +75,8 @@ class Search(Tabular):
 def search_sentence(record: Mapping[str, Any]) -> str:
     counts = record["search"]
     if record["verdict"] == REFUTED:
-        return f"Counterexample after {counts['instances']} instance(s), shrunk to: {cell_text(record['parameters'])}"
+        found = cell_text(record["parameters"])
+        return f"Counterexample after {counts['instances']} instance(s), shrunk to: {found}"
     return (
         f"{record['claim']}: no counterexample in {counts['instances']} instances "
         f"({counts['undecided']} undecided, {counts['skipped']} more skipped). That is not a proof."
@@ -133,7 +134,7 @@ def find_counterexample(
     """
     criterion, _ = criteria.checked(criterion), read_claims(claim, model._identity[0])
     values = {name: listed(name, given) or [given] for name, given in ranges.items()}
-    rng, seen = np.random.default_rng(seed), {}
+    rng, seen = np.random.default_rng(seed), dict[tuple[int, ...], Any]()
     draws = list(
         dict.fromkeys(
             tuple(int(rng.integers(len(v))) for v in values.values()) for _ in range(trials)
@@ -155,7 +156,7 @@ def find_counterexample(
             yield from ((point, seen[point]) for point in points[low : low + size])
 
     verdicts, errors = [], []
-    for point, outcome in outcomes(draws):
+    for _, outcome in outcomes(draws):
         if isinstance(outcome, Error):
             errors.append(outcome)
             continue
@@ -169,6 +170,7 @@ def find_counterexample(
         return Search(
             None, next((v for v in verdicts if v.verdict == "undecided"), verdicts[-1]), *counts
         )
+    point = draws[len(verdicts) + len(errors) - 1]
     while smaller := next(
         (p for p, found in outcomes(_simpler(values, point)) if _refutes(found, seen[point])), None
     ):
@@ -194,14 +196,12 @@ def _simplicity(options: Sequence[Any], i: int) -> tuple[int, float]:
 
 
 def _simpler(values: Mapping[str, Sequence[Any]], point: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """Points with one parameter simpler, by much or by little, and then with two a little simpler."""
+    """Points with one parameter simpler, by much or little, and then with two simpler."""
     singles, nearest = [], []
     for axis, (options, at) in enumerate(zip(values.values(), point, strict=True)):
-        lower = sorted(
-            (i for i in range(len(options)) if _simplicity(options, i) < _simplicity(options, at)),
-            key=lambda i, o=options: _simplicity(o, i),
-        )
-        close = sorted(lower, key=lambda i, at=at: abs(i - at))[:3]
+        ranks = {i: _simplicity(options, i) for i in range(len(options))}
+        lower = sorted((i for i in ranks if ranks[i] < ranks[at]), key=ranks.__getitem__)
+        close = [i for _, i in sorted((abs(i - at), i) for i in lower)[:3]]
         singles += [{axis: i} for i in dict.fromkeys(lower[:4] + close)]
         nearest += [{axis: i} for i in close[:1]]
     moves = singles + [one | other for one, other in itertools.combinations(nearest, 2)]

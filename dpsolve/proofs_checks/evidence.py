@@ -48,8 +48,8 @@ class Evidence:
         self.solution = _tightened(solution)
         self.about, answer = solution._about, self.solution._answer
         self.periods = len(answer.ahead)
-        ahead = answer.ahead[0][np.isfinite(answer.ahead[0])]
-        self._scale = max(peak(ahead), abs(np.nan_to_num(self.solution.value, posinf=0, neginf=0)))
+        vectors = [*answer.ahead, answer.operator.backup(answer.ahead[0])]
+        self._scale = max(peak(vector[np.isfinite(vector)]) for vector in vectors)
         self._noise = answer.operator.rounding(self._scale, self._scale)
         self.tie, self.window = 10 * self._noise, 1e-5 * self._scale
         self._near: dict[int, ActionValues] = {}

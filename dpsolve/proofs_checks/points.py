@@ -57,7 +57,7 @@ class Points:
         mapped = [node for pair in claim.mapping for node in pair]
         return [claim.subject, *claim.along, *mapped, *([claim.where] if claim.where else [])]
 
-    def states(self, points: Array) -> Array:
+    def states(self, points: Array) -> Any:
         return self.owner[points] if self.topic == "q" else points
 
     def rows(self, points: Array) -> Array:
@@ -80,7 +80,7 @@ class Points:
         return float(Scope(Layout({}), np.zeros((1, 0)), self.known).number(node)[0])
 
     def patches(self, size: int = CHUNK) -> Iterator["Patch"]:
-        """The points that the claim covers, a chunk at a time and for each value of a free index."""
+        """The points that the claim covers, by chunk and by value of any free index."""
         longest = max(
             (max(shape, default=1) for shape in self.space.layout.shapes.values()), default=1
         )
@@ -124,7 +124,7 @@ class Patch:
         weight = float(one[0] - zero[0])
         if not weight or not np.allclose([one - zero, (three - zero) / 3], weight):
             raise InvalidModel(
-                f"The subject must be a fixed multiple of {self.whole.topic}, plus terms in the state."
+                f"The subject must be a fixed multiple of {self.whole.topic}, plus state terms."
             )
         return weight
 
@@ -196,7 +196,5 @@ def _topic(words: set[str], claim: Claim, decisions: tuple[str, ...]) -> str:
     choices = list(dict.fromkeys(["q", "value", *decisions, "action"]))
     found = [word for word in choices if word in words]
     if not found or (len(found) > 1 and found[0] != "q"):
-        raise InvalidModel(
-            f"The subject '{ast.unparse(claim.subject)}' must hold exactly one of: {', '.join(choices)}."
-        )
+        raise InvalidModel(f"The subject must hold exactly one of: {', '.join(choices)}.")
     return found[0]

@@ -23,7 +23,7 @@ class Inequalities:
     words: str
 
     @property
-    def slack(self) -> Array:
+    def slack(self) -> Any:
         with np.errstate(invalid="ignore"):
             return sum(w * f for w, f in zip(self.weights, self.figures, strict=True)) + self.room
 
@@ -71,8 +71,8 @@ def _inequalities(patch: Patch) -> Iterator[Inequalities]:
         if claim.kind == "L-natural":
             # That is submodularity, with one more direction: all the others backwards.
             directions = [*directions, opposite(sum(directions, []))]  # noqa: RUF017
-        for one, other in itertools.combinations(directions, 2):
-            square = [patch, patch.moved(one), patch.moved(other), patch.moved(one, other)]
+        for one, two in itertools.combinations(directions, 2):
+            square = [patch, patch.moved(one), patch.moved(two), patch.moved(one, two)]
             yield _stated(
                 square,
                 [-1, 1, 1, -1],
@@ -89,8 +89,8 @@ def _line(patch: Patch, direction: Direction) -> Iterator[tuple[int, Array, Arra
 
 
 def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
-    """For each point y, the worst x < y < z in `K + f(z) >= f(y) + (z - y) (f(y) - f(x)) / (y - x)`."""
-    sign, here, ends = patch.whole.claim.sign, _figures(patch), []
+    """For each y, the worst x < y < z in `K + f(z) >= f(y) + (z - y)(f(y) - f(x)) / (y - x)`."""
+    sign, here, ends = patch.whole.claim.sign, _figures(patch), list[Array]()
     slope = np.zeros(len(here))
     for side in (opposite(direction), direction):
         worst, end = np.full(len(here), -np.inf), np.full((3, len(here)), np.nan)
@@ -105,10 +105,10 @@ def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
         slope = worst
         ends.append(end)
     (x, before, behind), (z, after, ahead) = ends
-    points = [np.nan_to_num(x).astype(np.int64), patch.points, np.nan_to_num(z).astype(np.int64)]
+    three = [np.nan_to_num(x).astype(np.int64), patch.points, np.nan_to_num(z).astype(np.int64)]
     weights = [sign * ahead / behind, -sign * (1 + ahead / behind), sign]
     return Inequalities(
-        points,
+        three,
         [before, here, after],
         weights,
         size,

@@ -103,7 +103,8 @@ def sentence(record: dict[str, Any]) -> str:
     return (
         f"{claim}: refuted. {record['violations']:,} of {checked:,} comparisons fail, "
         f"{record['violations_visited']:,} of them among visited states. Witness{period}: "
-        f"{witness['reason']} (margin {witness['margin']:.3g}, numerical error below {witness['error']:.1g})."
+        f"{witness['reason']} (margin {witness['margin']:.3g}, "
+        f"numerical error below {witness['error']:.1g})."
     )
 
 

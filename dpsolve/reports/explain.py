@@ -85,7 +85,7 @@ class _Teacher:
         self.about, self.criterion = self.small.about, criterion
         if sum(map(len, self.small.pairs)) > _MOST_PAIRS:
             raise TooLarge(
-                f"Steps are shown for up to {_MOST_PAIRS} state-action pairs. Make the problem smaller."
+                f"Steps are shown for up to {_MOST_PAIRS} state-action pairs. Use fewer."
             )
         self.start, self.average = int(self.about.starts[0]), isinstance(criterion, Average)
 
@@ -156,7 +156,8 @@ class _Teacher:
         sign = self.about.sign
         if bounds:
             low, high = bounds[::sign]
-            text += f" The optimal {'gain' if self.average else 'value of the start state'} is between {self.words(low)} and {self.words(high)}."
+            what = "gain" if self.average else "value of the start state"
+            text += f" The optimal {what} is between {self.words(low)} and {self.words(high)}."
             bounds = sign * low, sign * high
         return Iteration(
             text, table, [sign * v for v in values], None if gain is None else sign * gain, bounds
@@ -198,12 +199,12 @@ class _Teacher:
             worth = (gains or values)[self.start]
             changes = sum(a != b for a, b in zip(slots, new, strict=True))
             text = (
-                f"Iteration {count}. The policy has {'gain' if gains else 'start value'} {self.words(worth)}. "
-                f"Improving it changes {changes} state{'s' * (changes != 1)}."
+                f"Iteration {count}. The policy has {'gain' if gains else 'start value'} "
+                f"{self.words(worth)}. Improving it changes {changes} state{'s' * (changes != 1)}."
             )
             table = self.table(values, self.small.action_costs(values, gains), new, slots)
             bounds = self.bounds(values, self.small.action_costs(values))
-            steps.append(self.step(text, table, values, bounds, gains and worth or None))
+            steps.append(self.step(text, table, values, bounds, worth if gains else None))
             if not changes:
                 return Explanation(steps, "Nothing changed, so this policy is optimal.")
             slots = new
@@ -245,7 +246,8 @@ class _Teacher:
                 if sweeps
                 else "its best action value"
             )
-            text = f"Iteration {count}. Each state takes {then}; the largest change is {float(change):.4g}."
+            text = f"Iteration {count}. Each state takes {then}; "
+            text += f"the largest change is {float(change):.4g}."
             steps.append(self.step(text, table, values, bounds))
             if not change or (bounds and bounds[1] - bounds[0] <= tolerance):
                 return Explanation(

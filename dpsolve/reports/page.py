@@ -102,7 +102,7 @@ def _results(results: Results) -> Content:
             [("Violations", functools.partial(plots.sweep, records, y="violations"))],
         )
     values = [record["value"] for record in records if record["value"] is not None]
-    sentence = f"Over these {len(records)} results, the value runs from {min(values):.6g} to {max(values):.6g}."
+    sentence = f"The {len(records)} values run from {min(values):.6g} to {max(values):.6g}."
     known = all(record.get("gap_percent") is not None for record in records)
     figures = {"Values": "value"} | ({"Gaps from the optimum": "gap_percent"} if known else {})
     figures |= {"Service levels": "fill_rate"} if "policy" not in records[0] else {}

@@ -5,11 +5,14 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from dpsolve.proofs_checks import verdict
 from dpsolve.proofs_checks.counterexamples import search_sentence
 from dpsolve.reports.views import policy_tables
 from dpsolve.solvers.criteria import Finite
 from dpsolve.solvers.solution import Solution
+from dpsolve.studies.records import rounded
 from dpsolve.support.errors import Error
 from dpsolve.support.table import Table, cell_text
 
@@ -30,10 +33,14 @@ def _outward(lower: float, upper: float) -> str:
     return f"{low / 10**digits:.{digits}f} and {high / 10**digits:.{digits}f}"
 
 
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
 def quantity(solution: Solution) -> str:
     about, criterion = solution._about, solution.criterion
     if isinstance(criterion, Finite):
-        return f"{about.objective} over {criterion.horizon} {about.period}{'s' * (criterion.horizon > 1)}"
+        return f"{about.objective} over {_counted(criterion.horizon, about.period)}"
     if criterion.name == "average":
         timed = (
             about.period == "period"
@@ -47,7 +54,7 @@ def quantity(solution: Solution) -> str:
 def headline(solution: Solution) -> str:
     about, start = solution._about, ""
     if len(about.starts) == 1 and (
-        solution.criterion.name != "average" or getattr(solution._answer.gain, "ndim", 0)
+        solution.criterion.name != "average" or np.ndim(solution._answer.gain)
     ):
         start = f" from state {about.space.text(about.starts[0])}"
     return (
@@ -76,18 +83,12 @@ def measure_tables(solution: Solution) -> Iterator[Table]:
         yield Table(["measure", "value"], rest)
 
 
-def rounded(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(map(rounded, value))
-    return round(value, 4) if value is not None and math.isfinite(value) else None
-
-
 def solution_blocks(solution: Solution, shape: str | None) -> Iterator[Block]:
     about = solution._about
     yield headline(solution)
     yield (
         f"{solution.states:,} states; {solution.method.replace('-', ' ')}, "
-        f"{solution.iterations:,} iteration{'s' * (solution.iterations != 1)}, {solution.seconds:.2f} s."
+        f"{_counted(solution.iterations, 'iteration')}, {solution.seconds:.2f} s."
     )
     yield from solution.notes
     if about.settings:
@@ -102,35 +103,22 @@ def solution_blocks(solution: Solution, shape: str | None) -> Iterator[Block]:
         yield from policy_tables(solution)
 
 
-def comparison_sentence(records: list[dict[str, Any]], maximize: bool) -> str:
-    best = (max if maximize else min)(
-        records,
-        key=lambda record: (
-            record["value"]
-            if record["value"] is not None
-            else (-math.inf if maximize else math.inf)
-        ),
-    )
-    reach = (
-        "exactly"
-        if best["exact"]
-        else f"± {best['upper'] - best['value']:.2g} (simulated, 95% interval)"
-    )
-    lead = "The best of these is" if len(records) > 1 else "The policy is"
-    text = f"{lead} {best['policy']}, at {cell_text(best['value'] if best['exact'] else float(format(best['value'], '.6g')))} {reach}"
-    if best["gap_percent"] is not None:
-        return f"{text}: {best['gap_percent']:.2f}% from the optimum, {cell_text(best['optimum'])}."
-    if best["gap_to_bound_percent"] is not None:
-        return f"{text}: {best['gap_to_bound_percent']:.2f}% above a proven lower bound. The optimum is out of reach."
-    return f"{text}. " + (
-        "The optimum is not known."
-        if best["optimum"] is None
-        else f"The optimum is {cell_text(best['optimum'])}."
-    )
+def comparison_sentence(comparison: Any) -> str:
+    best = min(comparison, key=lambda outcome: comparison.model._schema.sign * outcome.value)
+    value = f"exactly {cell_text(best.value)}"
+    if not best.exact:
+        value = f"{best.value:.6g} ± {best.upper - best.value:.2g} (simulated, 95% interval)"
+    lead = f"The best of these, {best.policy}," if len(comparison) > 1 else best.policy
+    text, optimum = f"{lead} has the value {value}", comparison.optimum
+    if best.gap_percent is not None:
+        return f"{text}: {best.gap_percent:.2f}% from the optimum, {cell_text(optimum.value)}."
+    if best.gap_to_bound_percent is not None:
+        return f"{text}: {best.gap_to_bound_percent:.2f}% above a proven lower bound."
+    return f"{text}. The optimum is {cell_text(optimum.value) if optimum else 'not known'}."
 
 
 def comparison_blocks(comparison: Any) -> Iterator[Block]:
-    yield comparison_sentence(comparison.to_records(), comparison.model._schema.sign < 0)
+    yield comparison_sentence(comparison)
     yield comparison.table()
     for k, outcome in enumerate(comparison):
         yield from (f"{outcome.policy}: {note}" for note in outcome.notes)
@@ -155,6 +143,6 @@ def check_sentence(records: list[dict[str, Any]]) -> str:
         for word in ("holds", "refuted", "undecided")
     }
     return (
-        f"Of {len(records)} check{'s' * (len(records) > 1)}, {counts['holds']} held on the instance "
-        f"checked, {counts['refuted']} were refuted and {counts['undecided']} were undecided."
+        f"Of {_counted(len(records), 'check')}: {counts['holds']} held on the instance checked, "
+        f"{counts['refuted']} refuted, {counts['undecided']} undecided."
     )

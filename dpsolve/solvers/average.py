@@ -56,11 +56,12 @@ def _uniform_mdp(mdp: MDP, step: Step, length: float) -> MDP:
 def solve_average(operator: Operator, run: Run) -> Answer:
     timed = isinstance(operator, Explicit) and operator.mdp.timed
     split = _Split(operator)
-    if operator.work < _ANALYSE_AT_ONCE and not operator.matrix_free and split.several():
+    cheap = operator.work < _ANALYSE_AT_ONCE and not operator.matrix_free
+    if (cheap or len(operator.about.starts) > 1) and split.several():
         return split.solve(run)
     solving = split.uniform_operator() if timed else operator
     point = converge(solving, GainGauge(), run, 1.0, split.several)
-    if split.found and point.width > run.tolerance and not run.stopped:
+    if point.width > run.tolerance and not run.stopped and split.several():
         return split.solve(run)
     gain, radius = (point.low + point.high) / 2, point.width / 2
     if timed:

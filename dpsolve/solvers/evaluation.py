@@ -10,10 +10,11 @@ import numpy as np
 from dpsolve.mdp.resolvent import LEAK, Resolvent, factors_cheaply
 from dpsolve.solvers.operator import Transition
 from dpsolve.support.arrays import Array, dot, peak, span
+from dpsolve.support.jit import lean, lesser
 
 DAMPING = 0.75
 SLOW = 0.9
-_ALWAYS_DIRECT = 300
+_ALWAYS_DIRECT, _MOST_SWEEPS, _PATIENCE = 300, 40, 200
 
 
 class Evaluator:
@@ -22,6 +23,7 @@ class Evaluator:
     def __init__(self, centred: bool, shrink: float, exact: bool) -> None:
         self.centred, self.exact = centred, exact
         self.leak = LEAK if shrink == 1 else 0.0
+        self.periodic, self.slow_sweeps = shrink > 0.995, 0
         self.norm = span if centred else peak
         self.sweeping, self.direct, self.may_factor = not exact, False, True
 
@@ -57,43 +59,70 @@ class Evaluator:
 
     def _sweeps(self, move: Transition, residual: Array, target: float) -> Array:
         change, size, weight = np.zeros_like(residual), self.norm(residual), 1.0
-        for _ in range(10):
+        residual = residual.copy()
+        for count in range(1, _MOST_SWEEPS + 1):
+            low, high = _sweep(change, residual, move.apply(residual), weight)
+            size, before = high - low if self.centred else max(high, -low), size
             if size <= target:
                 break
-            for _ in range(3):
-                change += residual if weight == 1 else weight * residual
-                moved = move.apply(residual)
-                residual = moved if weight == 1 else residual + weight * (moved - residual)
-            size, before = self.norm(residual), size
-            weight = DAMPING if size > SLOW**3 * before else 1.0
-        else:
-            self.sweeping = self.sweeping and size < SLOW**3 * before
+            if count % 4 == 0:
+                weight = DAMPING if size > 0.97 * before and self.periodic else 1.0
+            self.slow_sweeps += size > SLOW * before
+        # A Krylov step costs many sweeps, so it is bought only after that much has been lost.
+        self.sweeping = self.sweeping and self.slow_sweeps < _PATIENCE
         return change + weight * residual
 
     def _krylov(self, move: Transition, residual: Array, target: float) -> tuple[Array, float]:
-        """BiCGSTAB. Returns its best iterate, and the residual that this leaves."""
+        """Preconditioned BiCGSTAB. Returns its best iterate, and the residual that this leaves."""
 
-        def image(vector: Array) -> Array:
-            result = vector - move.apply(vector)
-            return result - result.mean() if self.centred else result
+        def image(vector: Array) -> tuple[Array, Array]:
+            step = move.preconditioner(vector)
+            result = move.apply(step)
+            np.subtract(step, result, out=result)
+            if self.centred:
+                result -= result.mean()
+            return step, result
 
         left = residual - residual.mean() if self.centred else residual.copy()
         change, shadow, direction = np.zeros_like(left), left.copy(), left.copy()
-        best, least, rho = change, self.norm(left), dot(shadow, left)
+        best, least, rho = change.copy(), self.norm(left), dot(shadow, left)
+        ceiling = least / LEAK
         with np.errstate(all="ignore"):
             for _ in range(400):
-                moved = image(direction)
+                step, moved = image(direction)
                 alpha = rho / dot(shadow, moved)
-                left -= alpha * moved
-                turned = image(left)
+                _shift(change, left, alpha, step, moved)
+                step, turned = image(left)
                 omega = dot(turned, left) / (dot(turned, turned) or 1.0)
-                change = change + alpha * direction + omega * left
-                left -= omega * turned
+                _shift(change, left, omega, step, turned)
                 size = self.norm(left)
-                if size < least and peak(change) * LEAK < self.norm(residual):
-                    best, least = change, size
+                if size < least and peak(change) < ceiling:
+                    best[:], least = change, size
                 if not target < size < np.inf:
                     break
                 rho, last = dot(shadow, left), rho
-                direction = left + (rho / last) * (alpha / omega) * (direction - omega * moved)
+                _turn(direction, left, (rho / last) * (alpha / omega), omega, moved)
         return best, least
+
+
+@lean
+def _sweep(change: Array, residual: Array, moved: Array, weight: float) -> tuple[float, float]:
+    low, negated_high = np.inf, np.inf
+    for i in range(len(change)):
+        change[i] += weight * residual[i]
+        residual[i] += weight * (moved[i] - residual[i])
+        low, negated_high = lesser(low, residual[i]), lesser(negated_high, -residual[i])
+    return low, -negated_high
+
+
+@lean
+def _shift(change: Array, left: Array, length: float, step: Array, image: Array) -> None:
+    for i in range(len(change)):
+        change[i] += length * step[i]
+        left[i] -= length * image[i]
+
+
+@lean
+def _turn(direction: Array, left: Array, beta: float, omega: float, moved: Array) -> None:
+    for i in range(len(direction)):
+        direction[i] = left[i] + beta * (direction[i] - omega * moved[i])

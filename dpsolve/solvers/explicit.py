@@ -1,6 +1,7 @@
 """The Bellman operator of an explicit MDP, flat or in stages."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ import scipy.sparse as sp
 
 from dpsolve.mdp.core import MDP
 from dpsolve.mdp.step import Step, csr, product
-from dpsolve.solvers.kernels import choose, multiply, unsigned
+from dpsolve.solvers.kernels import RowPacker, choose, multiply, unsigned
 from dpsolve.solvers.operator import ActionValues, Operator, Transition
+from dpsolve.solvers.preconditioner import Preconditioner
 from dpsolve.support.arrays import EPSILON, Array, items_of, offsets, peak
 from dpsolve.support.errors import InvalidModel, TooLarge
 from dpsolve.support.jit import in_slices
@@ -22,14 +24,22 @@ _NO_SLOTS = np.zeros(0, np.int32)
 class SparseTransition(Transition):
     """A policy's rows, packed so that a sweep reads nothing else."""
 
-    def __init__(self, factors: list[sp.csr_array], scale: float) -> None:
-        self.factors, self.scale = factors, scale
+    def __init__(
+        self, factors: list[sp.csr_array], scale: float, packers: dict[int, RowPacker]
+    ) -> None:
+        self.factors, self.scale, self.packers = factors, scale, packers
         super().__init__(self._apply, sum(factor.nnz for factor in factors))
 
     def _apply(self, vector: Array) -> Array:
         for factor in self.factors[:0:-1]:
             vector = multiply(factor, vector)
         return multiply(self.factors[0], vector, self.scale)
+
+    @functools.cached_property
+    def preconditioner(self) -> Callable[[Array], Array]:
+        if sum(factor.nnz > factor.shape[0] for factor in self.factors) > 1:
+            return super().preconditioner
+        return Preconditioner(functools.reduce(product, self.factors), self.scale)
 
     def matrix(self) -> sp.csr_array | None:
         try:
@@ -49,7 +59,7 @@ class Explicit(Operator):
         self.steps = offsets(np.array([step.states for step in mdp.steps]))
         self.anchors = range(mdp.steps[0].states)
         self._steps = [step.discounted(discount) if mdp.timed else step for step in mdp.steps]
-        self._scales = [1.0 if mdp.timed else discount**step.duration for step in mdp.steps]
+        self._scales = [1.0 if mdp.timed else float(discount**step.duration) for step in mdp.steps]
         factors = [factor for step in mdp.steps for factor in step.factors]
         self.work = mdp.pairs + sum(factor.nnz for factor in factors)
         self.terms = sum(int(np.diff(factor.indptr).max()) + 3 for factor in factors)
@@ -104,8 +114,8 @@ class Explicit(Operator):
             values = self._back(k, values, slack / len(self._steps), self._part(k, slots))
         return values, slots
 
-    def transition(self, slots: Array) -> SparseTransition:
-        factors = []
+    def transition(self, slots: Array, spent: Any = None) -> SparseTransition:
+        factors, packers = [], spent.packers if spent else {}
         for k, step in enumerate(self._steps):
             rows, head = step.rows_of(self._pairs(k, slots)), step.factors[0]
             if head.shape[0] < step.states:
@@ -113,8 +123,9 @@ class Explicit(Operator):
                 lookup = csr(np.ones(len(rows)), rows, np.arange(len(rows) + 1), head.shape[0])
                 factors += [lookup, *step.factors]
             else:
-                factors += [head[rows], *step.factors[1:]]
-        return SparseTransition(factors, 1.0 if self.mdp.timed else self.discount)
+                packers[k] = packers.get(k) or RowPacker(head)
+                factors += [packers[k](rows), *step.factors[1:]]
+        return SparseTransition(factors, 1.0 if self.mdp.timed else self.discount, packers)
 
     def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:
         for k, step in enumerate(self._steps):

@@ -120,7 +120,8 @@ def iterate(
 ) -> Iterate:
     """Iterate until the gauge's interval is narrow enough, or until `run.stopped` says why not.
 
-    `give_up` is asked when the interval has stopped narrowing; if it agrees, the loop ends.
+    `give_up` is asked when the interval has stopped narrowing or the values soar. If it agrees,
+    the loop ends.
     """
     if run.method == AUTO:
         run.method = pick_method(operator)
@@ -142,6 +143,9 @@ def iterate(
                 break
             if last:
                 run.stopped = f"reached its cap of {run.cap:,} iterations"
+                break
+            # Noise grows with the values, and they soar where a policy's gain differs by state.
+            if give_up and point.noise * EPSILON > 1e7 * floor and give_up():
                 break
             if count % 25 == 0:
                 if mark <= point.spread < 1000 * point.noise:
@@ -222,7 +226,7 @@ class _Stepper:
         self.first_scale = self.first_scale or max(peak(residual), point.scale)
         changed = 1.0 if self.move is None else np.mean(point.slots != self.slots)
         if changed:
-            self.slots, self.move = point.slots, self.operator.transition(point.slots)
+            self.slots, self.move = point.slots, self.operator.transition(point.slots, self.move)
             if self.evaluator.leak and peak(values) > 1e6 * self.first_scale:
                 # Such values come from a policy that never ends or mixes; start from its costs.
                 values, residual = np.zeros_like(values), point.backed - self.move.apply(values)
@@ -230,6 +234,6 @@ class _Stepper:
             residual -= (residual.max() + residual.min()) / 2
         enough = max(0.3 * goal * point.spread / point.width, 0.1 * point.noise)
         # While the policy is still changing, a fine evaluation would be wasted.
-        share = 1e-9 if self.evaluator.exact else min(0.1, max(changed, 1e-4))
+        share = 1e-9 if self.evaluator.exact else min(0.3, max(3 * changed, 1e-4))
         target = max(enough, share * point.spread)
         return values + self.evaluator.correction(self.move, residual, target)

@@ -6,8 +6,9 @@ Indices are unsigned, which spares numba its check for negative ones in every in
 import numpy as np
 import scipy.sparse as sp
 
-from dpsolve.support.arrays import Array
-from dpsolve.support.jit import in_slices, kernel
+from dpsolve.mdp.step import csr
+from dpsolve.support.arrays import Array, offsets
+from dpsolve.support.jit import in_slices, kernel, lean, prefetch
 
 
 def unsigned(indices: Array) -> Array:
@@ -38,6 +39,56 @@ def _multiply(
         for entry in range(first[row], first[row + np.uint64(1)]):
             total += weights[entry] * vector[columns[entry]]
         out[row] = scale * total
+
+
+class RowPacker:
+    """`matrix[rows]` for one policy after another. Each result overwrites the one before.
+
+    Fresh memory costs more than the copying does, and most rows do not change.
+    """
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix, self.lengths = matrix, np.diff(matrix.indptr)
+        self.columns, self.weights = matrix.indices[:0], matrix.data[:0]
+        self.rows, self.first = np.zeros(0, np.int64), np.zeros(0, np.int64)
+
+    def __call__(self, rows: Array) -> sp.csr_array:
+        matrix, first = self.matrix, offsets(self.lengths[rows])
+        count = first[-1]
+        if count > len(self.weights) or not len(self.rows):
+            room = count + count // 8
+            self.columns, self.weights = np.empty(room, matrix.indices.dtype), np.empty(room)
+            stale = np.arange(len(rows))
+        else:
+            stale = np.flatnonzero((rows != self.rows) | (first[:-1] != self.first[:-1]))
+        self.rows, self.first = rows, first
+        source = unsigned(matrix.indptr)[rows[stale]], matrix.indices, matrix.data
+        target = stale, unsigned(first), self.columns, self.weights
+        in_slices(_take_rows, len(stale), 2 * count * len(stale) // len(rows), *source, *target)
+        return csr(self.weights[:count], self.columns[:count], first, matrix.shape[1])
+
+
+@lean
+def _take_rows(
+    start: int,
+    stop: int,
+    starts: Array,
+    indices: Array,
+    data: Array,
+    places: Array,
+    first: Array,
+    columns: Array,
+    weights: Array,
+) -> None:
+    for row in range(start, stop):
+        soon = starts[min(row + 8, stop - 1)]
+        prefetch(data, soon)
+        prefetch(data, soon + np.uint64(8))
+        prefetch(indices, soon)
+        entry = np.uint64(starts[row])
+        for place in range(first[places[row]], first[places[row] + 1]):
+            columns[place], weights[place] = indices[entry], data[entry]
+            entry += np.uint64(1)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,7 +62,7 @@ class Flow:
             self._mass = mass = self.operator.advance(slots, mass)
 
     def totals(self) -> Array:
-        totals = sum(self.operator.tally(slots, mass) for slots, mass in self.periods())
+        totals: Any = sum(self.operator.tally(slots, mass) for slots, mass in self.periods())
         if isinstance(self.criterion, Finite) and self.criterion.terminal_values is None:
             totals = totals + self.operator.final_tally(self._mass)  # type: ignore[arg-type]
         return np.asarray(totals)

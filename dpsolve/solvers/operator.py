@@ -1,5 +1,6 @@
 """The Bellman operator: all that a solver knows about a problem."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,6 +26,11 @@ class Transition:
 
     def __init__(self, apply: Callable[[Array], Array], work: int) -> None:
         self.apply, self.work = apply, work
+
+    @functools.cached_property
+    def preconditioner(self) -> Callable[[Array], Array]:
+        """A cheap approximation to the inverse of one less this map."""
+        return np.copy
 
     def matrix(self) -> sp.csr_array | None:
         """The map as a sparse matrix, if that can be had."""
@@ -72,7 +78,8 @@ class Operator(ABC):
         """The backup, and the lowest slots that come within `slack` of it over the period."""
 
     @abstractmethod
-    def transition(self, slots: Array) -> Transition: ...
+    def transition(self, slots: Array, spent: Any = None) -> Transition:
+        """The policy's map. It may take over the memory of a `spent` one."""
 
     @abstractmethod
     def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:

@@ -35,7 +35,7 @@ def as_fraction(number: float) -> Fraction:
     if abs(near - typed) <= 1e-14 * abs(typed):
         return near
     raise NotFractions(
-        f"Rational arithmetic needs data that are simple fractions, and {float(number)!r} is not one."
+        f"Rational arithmetic needs simple fractions, and {float(number)!r} is not one."
     )
 
 

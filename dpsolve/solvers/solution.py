@@ -231,8 +231,13 @@ class Solution(Tabular):
         parts = totals[: accounts.part_columns]
         # The parts come from another calculation than the value, so their sum is a check on both.
         miss = max(lower - parts.sum(), parts.sum() - upper)
-        if miss > 1e-6 * np.abs(parts).sum() + 1e-12 and getattr(self.criterion, "terminal_values", None) is None:
-            self.notes.append(f"The parts and measures are approximate: the parts miss the value by {miss:.1g}.")
+        if (
+            miss > 1e-6 * np.abs(parts).sum() + 1e-12
+            and getattr(self.criterion, "terminal_values", None) is None
+        ):
+            self.notes.append(
+                f"The parts and measures are approximate: the parts miss the value by {miss:.1g}."
+            )
         return accounts.measures(totals)
 
     def occupation(self) -> Array:

@@ -18,12 +18,14 @@ from dpsolve.solvers.problem import operator_of
 from dpsolve.solvers.run import AUTO, POLICY, TOLERANCE, Progress, Run
 from dpsolve.solvers.solution import Effort, Solution
 from dpsolve.solvers.total import solve_total
+from dpsolve.support.arrays import peak
 from dpsolve.support.checkpoint import Checkpoint, fingerprint
 from dpsolve.support.errors import NotConverged
 from dpsolve.support.files import PathLike
 
-
 _CUT_MATTERS = 1e-9
+# Bounds wider than this share of the values are a failure, even if rounding is the cause.
+_COARSEST = 1e-3
 
 
 class Interrupted(KeyboardInterrupt):
@@ -102,6 +104,13 @@ def _answer(operator: Operator, criterion: Criterion, run: Run) -> Answer:
     return solve_total(operator.explicit(), run)
 
 
+def _scale(solution: Solution) -> float:
+    """The size of the values, or of one period's costs."""
+    operator, answer = solution._operator, solution._answer
+    values = answer.ahead[0] if answer.gain is None else np.atleast_1d(answer.gain)
+    return max(peak(values[np.isfinite(values)]), peak(operator.backup(np.zeros(operator.size))))
+
+
 def _judge(solution: Solution, answer: Answer, run: Run) -> None:
     """Raise unless the bounds are as close as was asked, or as close as they can be."""
     width = 2 * float(np.max(answer.radius)) * len(solution._about.starts)
@@ -112,8 +121,8 @@ def _judge(solution: Solution, answer: Answer, run: Run) -> None:
         raise Interrupted(f"Stopped after {run.iterations:,} iterations. {so_far}")
     if width <= run.tolerance:
         return
-    if run.stopped or not answer.resolved or width == np.inf:
-        reason = run.stopped or "could not narrow its bounds any further"
+    if run.stopped or not answer.resolved or not width <= _COARSEST * _scale(solution):
+        reason = run.stopped or "could not narrow its bounds any further in float64"
         raise NotConverged(
             f"{name} {reason}. {so_far} Allow more iterations or a wider tolerance, "
             "or try another method.",

@@ -30,7 +30,7 @@ from dpsolve.support.table import Table, Tabular
 
 # An instance "fits" if its chain or MDP has at most this many stage-states.
 _FITS = 5_000_000
-_HOPELESS = 10**11
+_HOPELESS = 10**9
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Outcome:
     gap_to_bound_percent: float | None = None
     difference: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
-    _policy: Policy | None = field(default=None, repr=False)
+    _policy: Any = field(default=None, repr=False)
     _result: Any = field(default=None, repr=False)
 
 
@@ -272,14 +272,14 @@ def _simulate(
         return
     plans = sorted(
         (lengths.filled(Runner(o._policy), criterion) for o in outcomes), key=lambda p: p[0] * p[2]
-    )  # type: ignore[arg-type]
+    )
     count, warm_up, periods = plans[0]
     if isinstance(criterion, Average):
         periods = min(4 * periods, plans[-1][2])
     for outcome in outcomes:
         outcome._result = estimate(
             outcome._policy, criterion, seed, Lengths(count, periods, warm_up), spread
-        )  # type: ignore[arg-type]
+        )
         outcome.seconds += outcome._result.seconds
         if outcome is not outcomes[0]:
             changes = outcome._result.samples - outcomes[0]._result.samples

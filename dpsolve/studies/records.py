@@ -12,7 +12,7 @@ from dpsolve.models.catalogue import NAMES, model_class
 from dpsolve.models.model import Model
 from dpsolve.models.policy import Policy
 from dpsolve.solvers.criteria import from_keys
-from dpsolve.support.archive import write_archive
+from dpsolve.support.archive import plain, write_archive
 from dpsolve.support.errors import InvalidModel, unknown
 from dpsolve.support.files import PathLike
 from dpsolve.support.table import Table, Tabular, cell_text
@@ -54,10 +54,14 @@ def _with_inputs(records: Sequence[Record], rows: list[dict[str, Any]]) -> Table
     return Table.of([{key: value for key, value in line.items() if key in used} for line in lines])
 
 
-def _rounded(value: Any, digits: int) -> Any:
+def rounded(value: Any, digits: int = 4) -> Any:
     if isinstance(value, list):
-        return [_rounded(item, digits) for item in value]
-    return None if value is None else round(value, digits) + 0.0
+        return [rounded(item, digits) for item in value]
+    return None if plain(value) is None else round(value, digits) + 0.0
+
+
+def _reach(interval: Record) -> str:
+    return f"± {interval['upper'] - interval['value']:.2g}"
 
 
 def comparison_table(records: Sequence[Record]) -> Table:
@@ -67,12 +71,12 @@ def comparison_table(records: Sequence[Record]) -> Table:
         rows.append({
             "policy": record["policy"],
             "value": record["value"] if exact else float(f"{record['value']:.6g}"),
-            "from": "exact" if exact else f"simulation, ± {record['upper'] - record['value']:.2g}",
+            "from": "exact" if exact else f"simulation, {_reach(record)}",
             "optimum": record["optimum"],
-            "gap %": _rounded(record["gap_percent"], 2),
+            "gap %": rounded(record["gap_percent"], 2),
             "lower bound": record["lower_bound"],
-            "% above bound": _rounded(record["gap_to_bound_percent"], 2),
-            "paired difference": change and f"{change['value']:+.4g} ± {change['upper'] - change['value']:.2g}",
+            "% above bound": rounded(record["gap_to_bound_percent"], 2),
+            "paired difference": change and f"{change['value']:+.4g} {_reach(change)}",
             "settings": cell_text(record["settings"]),
         })  # fmt: skip
     return _with_inputs(records, rows)
@@ -89,7 +93,7 @@ def summary_table(records: Sequence[Record]) -> Table:
         {
             "value": r["value"],
             "states": r["states"],
-            "fill rate": _rounded(r["measures"].get("fill_rate"), 4),
+            "fill rate": rounded(r["measures"].get("fill_rate"), 4),
             "policy": r.get("shape"),
         }
         for r in records
@@ -101,7 +105,7 @@ def restore_policy(saved: Record, model: Model | None) -> Policy:
     if model is None:
         if saved["model"] not in NAMES.keys() - {"table"}:
             raise InvalidModel(
-                f"This policy runs in the model {saved['model']}, which a saved file does not hold. "
+                f"This policy runs in the model {saved['model']}, which is not in the file. "
                 "Pass model= to load, or --problem FILE to `dpsolve act`."
             )
         model = model_class(saved["model"])(**saved["parameters"])

@@ -46,29 +46,28 @@ class Job:
         """The result as an object, and as records."""
         model, criterion = instance.model(), instance.criterion()
         Run(self.method, self.tolerance, self.max_iterations)
+        options: dict[str, Any]
         if self.verb == "compare":
             from dpsolve.studies.comparison import compare
 
             options = dict(self.compare) | {"policies": instance.policies(self.compare.policies)}
-            shared = {"seed": self.seed, "method": self.method, "tolerance": self.tolerance}
+            options |= {"seed": self.seed, "method": self.method, "tolerance": self.tolerance}
             comparison = compare(
                 model,
                 criterion=criterion,
                 checkpoint=checkpoint,
                 spread=spread,
                 **options,
-                **shared,
             )
             return comparison, comparison.to_records()
         if self.verb == "check":
             claims = [claim.text for claim in read_claims(self.check.claims, model._identity[0])]
             if self.check.search:
                 options = {"seed": self.seed, "trials": self.check.trials, "spread": spread}
-                with relative_to(instance.folder):
-                    found = [
-                        find_counterexample(model, c, self.check.search, criterion, **options)
-                        for c in claims
-                    ]
+                found = [
+                    find_counterexample(model, c, self.check.search, criterion, **options)
+                    for c in claims
+                ]
                 return found, [search.to_record() for search in found]
         options = {
             "max_iterations": self.max_iterations,
@@ -103,14 +102,14 @@ class Study:
     ) -> None:
         self.problem, self.workers = problem, workers
         self.job = replace(job, check=job.check.model_copy(update={"search": problem.search}))
-        names = [
+        names: list[Any] = [
             problem.contents.model,
             *(p if isinstance(p, str) else p.get("name") for p in job.compare.policies or ()),
         ]
         with relative_to(problem.folder):
             workers._files = list(
                 dict.fromkeys(source_of(name)[0] for name in names if names_code(name))
-            )  # type: ignore[arg-type]
+            )
         self.checkpoint = (
             None if checkpoint is None else Checkpoint(checkpoint, self._fingerprint())
         )

@@ -14,7 +14,7 @@ from typing import BinaryIO
 from dpsolve.support.errors import InvalidModel
 
 PathLike = str | os.PathLike[str]
-_folder = ContextVar("folder", default=Path())  # noqa: B039
+_folder = ContextVar("folder", default=Path())
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

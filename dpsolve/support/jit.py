@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 # Waking a thread costs about as much as this many multiply-adds.
-_WORTH_A_THREAD = 150_000
+_WORTH_A_THREAD = 250_000
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 

@@ -42,6 +42,9 @@ class RecordType(types.Type):
 class Record:
     """Fields for compiled code. Arrays are shared, not copied; a 0-d array is a number."""
 
+    type: RecordType
+    address: int
+
     def __init__(self, fields: Mapping[str, Any], mutable: bool = False) -> None:
         self.fields = {
             name: value if isinstance(value, Record) else np.asarray(value, order="C")

@@ -160,7 +160,7 @@ def read_sheet(
     """The rows of a CSV or xlsx table, with no empty cell.
 
     Columns in `names` are read as text and those in `numbers` as exact fractions. `optional`
-    columns are numbers that the file may leave out. With `text`, that is read, and `path` only names it.
+    columns are numbers that the file may leave out. `text` stands in for the file.
     """
     data = read_bytes(path) if text is None else text.encode()
     lines, delimiter = _find_table(path, data, [*names, *numbers])

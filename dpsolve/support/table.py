@@ -81,7 +81,7 @@ class Table:
         texts.insert(1, ["-" * width for width in widths])
         pads = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
         lines = [
-            "  ".join(pad(*item) for pad, *item in zip(pads, row, widths, strict=True)).rstrip()
+            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
             for row in texts
         ]
         return "\n".join([self.title, *lines] if self.title else lines)

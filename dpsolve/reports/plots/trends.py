@@ -59,7 +59,7 @@ def sample_path(
             path[:, 1 + columns.index(name)],
             where="post",
             label=words(name),
-            **series(k) | {"marker": ""},
+            color=COLOURS[k % len(COLOURS)],
         )
     ax.plot(time, path[:, -2], "k.", label=words(" or ".join(sorted(decisions))))
     ax.set(xlabel=schema.system.period if not schema.system.timed else "period", ylabel="level")
@@ -103,7 +103,7 @@ def sweep(
         ]
         several = isinstance(figures[y], list)
         for k, figure in enumerate(figures[y] if several else [figures[y]]):
-            label = ", ".join(filter(None, [*name, several and f"{words(y)} {k + 1}"]))
+            label = ", ".join(filter(None, [*name, several * f"{words(y)} {k + 1}"]))
             lines.setdefault(label, []).append(
                 (row[x] if isinstance(row[x], int | float) else text(row[x]), figure)
             )
@@ -164,12 +164,13 @@ def cost_surface(tuned: Policy, *, ax: Axes | None = None) -> Axes:
         ax.plot(*points[np.argsort(points[:, 0])].T, **series(0))
         best.append(points[:, 1].min())
     else:
+        x, y, cost = points.T
         sizes = [len(np.unique(column)) for column in points.T[:2]]
         full = min(sizes) > 1 and sizes[0] * sizes[1] == len(points)
         shaded = (
-            ax.tricontourf(*points.T, 16, cmap=SHADES)
+            ax.tricontourf(x, y, cost, 16, cmap=SHADES)
             if full
-            else ax.scatter(*points.T[:2], c=points[:, 2], cmap=SHADES)
+            else ax.scatter(x, y, c=cost, cmap=SHADES)
         )
         ax.figure.colorbar(shaded, ax=ax, label="cost")
     ax.plot(*best, "*", color="white", markeredgecolor="black", markersize=14, label="best")
