@@ -16,7 +16,7 @@ TINY = Fraction(1, 10**30)
 
 
 def draw(seed):
-    """For each state, a dict from action to (cost, duration, probabilities); and terminal states."""
+    """For each state, a dict from action to (cost, duration, probabilities), and more."""
     rng = random.Random(seed)
     size, timed = rng.randint(1, 5), rng.random() < 0.3
     costs = rng.choice([(0, 1), (0, 0, 1, 2, 5), (-2, -1, 0), range(-9, 10), range(1, 30)])

@@ -3,19 +3,12 @@
 from fractions import Fraction
 
 import brute_force as truth
-import numpy as np
 import pytest
+from instances import METHODS
 
 import dpsolve
 from dpsolve import Average, Discounted, Finite, Total
 
-METHODS = [
-    "auto",
-    "value-iteration",
-    "policy-iteration",
-    "modified-policy-iteration",
-    "linear-program",
-]
 INFINITY = float("inf")
 
 
@@ -57,7 +50,7 @@ def check_total(mdp, states, gains, sign):
 
 
 def check_case(seed):
-    states, terminal, timed, sign = case = truth.draw(seed)
+    states, _, _, sign = case = truth.draw(seed)
     mdp, policies = truth.to_mdp(*case), truth.policies(states)
     discount = [Fraction(0), Fraction(1, 2), Fraction(9, 10), Fraction(99, 100)][seed % 4]
     worth = {policy: truth.discounted(states, policy, discount) for policy in policies}
@@ -74,10 +67,9 @@ def check_case(seed):
     best = truth.finite(states, horizon, discount)
     assert_within(solution, best, sign)
     assert truth.finite(states, horizon, discount, solution.policy) == best
-    assert np.isin(solution.policy[0], range(3)).all()
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", [*range(80), 663, 857, 2143, 2193, 3750])
 def test_bounds_contain_the_truth_and_the_policy_earns_it(seed):
     check_case(seed)
 

@@ -1,0 +1,304 @@
+"""Claims: the route's reference verdicts, planted violations, ties and thin margins."""
+
+import numpy as np
+import pytest
+from instances import digits, lost_sales, route, shipped
+
+import dpsolve
+from dpsolve import (
+    Average,
+    Chance,
+    Decision,
+    Discounted,
+    Finite,
+    InvalidModel,
+    Model,
+    System,
+    check,
+    solve,
+)
+
+ALONG, VISITED, UNVISITED = (
+    "drop-rises-along-route",
+    "drop-falls-with-visited-stock",
+    "drop-rises-with-unvisited-stock",
+)
+
+
+class Planted(Model):
+    """One period on a grid, with any cost of the state and the action."""
+
+    cost: object
+    size: int = 6
+
+    def define(self):
+        def pay(s, a, tally):
+            tally.cost += self.cost(s.x, s.y, a)
+
+        return System(
+            start={"x": 0, "y": 0},
+            ranges={"x": range(self.size), "y": range(3)},
+            every_state=True,
+            costs=["cost"],
+            stages=[Decision("a", range(8), pay), Chance(0, lambda s, _, tally: None)],
+        )
+
+
+def verdict(cost, claim, criterion=None, **more):
+    return check(solve(Planted(cost=cost, **more), criterion or Finite(1)), claim)[0]
+
+
+def lead(solution, load, stop, stock):
+    values = solution.action_values({"load": load, "stop": stop, "stock": stock})
+    best, second = sorted(values.values())[:2]
+    return min(values, key=values.get), second - best
+
+
+def test_route_verdicts_and_witnesses():
+    three, four = solve(route(3, 6)), solve(route(4, 4))
+    found = {v.claim: (v.verdict, v.violations) for v in check(three)}
+    assert found["drop-rises-with-load"] == found["drop-falls-with-own-stock"] == ("holds", 0)
+    assert found["target-falls-with-own-stock"][0] == "refuted"
+    assert (found[ALONG], found[UNVISITED]) == (("refuted", 37), ("refuted", 6))
+    assert [lead(three, 6, 2, [2, 4, 6]), lead(three, 6, 3, [6, 2, 4])] == [
+        (1, digits("0.18423")),
+        (0, digits("0.12715")),
+    ]
+    assert [lead(three, 6, 2, [4, 4, 4]), lead(three, 6, 2, [4, 4, 5])] == [
+        (1, digits("0.01273")),
+        (0, digits("0.01409")),
+    ]
+    rare = check(four, VISITED)[0]
+    assert (rare.verdict, rare.violations, rare.violations_visited) == ("refuted", 2, 1)
+    assert lead(four, 4, 2, [4, 1, 5, 0]) == (1, digits("0.0004"))
+    assert lead(four, 4, 2, [5, 1, 5, 0])[0] == 2
+    for state in rare.witness["states"]:
+        assert four.optimal_actions(state["state"]) == state["optimal_actions"]
+
+
+@pytest.mark.parametrize(
+    ("model", "claim"), [(route(3, 6), ALONG), (route(3, 6), UNVISITED), (route(4, 4), VISITED)]
+)
+def test_they_also_fail_in_the_first_of_five_cycles(model, claim):
+    found = check(solve(model, Finite(5)), claim)[0]
+    assert found.witness["period"] == 0 and found.violations == sum(found.violations_by_period)
+
+
+def test_counts_equal_a_plain_loop():
+    solution = solve(route(3, 4, storage=3))
+    visited, pairs = set(solution.chain().visited), []
+    for index in range(solution.states):
+        state = solution.state(index)
+        own = state["stop"] - 1
+        if state["stock"][own] < 3:
+            other = solution.index(
+                state | {"stock": [x + (i == own) for i, x in enumerate(state["stock"])]}
+            )
+            here, there = (solution.optimal_actions(solution.state(i)) for i in (index, other))
+            pairs.append((1 + min(there) > max(here), {index, other} <= visited))
+    found = check(solution, "target-falls-with-own-stock")[0]
+    assert (found.checked, found.violations, found.violations_visited) == (
+        len(pairs),
+        sum(a for a, _ in pairs),
+        sum(a and b for a, b in pairs),
+    )
+
+
+def test_the_single_item_theorems_hold_and_their_neighbours_do_not():
+    backorders, lost = solve(shipped("single-item")), solve(lost_sales(3))
+    claims = [
+        "value-is-k-convex",
+        "order-is-s-s",
+        "value convex in stock",
+        "value K-convex(30) in stock",
+        "order is base-stock in stock",
+    ]
+    assert [v.verdict for v in check(backorders, claims)] == [
+        "holds",
+        "holds",
+        "refuted",
+        "refuted",
+        "refuted",
+    ]
+    claims = [
+        "value-is-l-natural-convex",
+        "order-sensitivity",
+        "value L-natural-convex in state",
+        "order slope between -1 and -1 in stock",
+    ]
+    assert [v.verdict for v in check(lost, claims)] == ["holds", "holds", "refuted", "refuted"]
+
+
+def spike(x, y):
+    return (x, y) == (3, 1)
+
+
+@pytest.mark.parametrize(
+    ("claim", "clean", "planted"),
+    [
+        (
+            "a increasing in x",
+            lambda x, y, a: (a - x) ** 2,
+            lambda x, y, a: (a - x + 2 * spike(x, y)) ** 2,
+        ),
+        (
+            "a decreasing in x",
+            lambda x, y, a: (a + x - 5) ** 2,
+            lambda x, y, a: (a + x - 5 - 2 * spike(x, y)) ** 2,
+        ),
+        (
+            "a - x slope between -1 and 0 in x",
+            lambda x, y, a: (a - x) ** 2,
+            lambda x, y, a: (a - x - spike(x, y)) ** 2,
+        ),
+        (
+            "a increasing under x -> x + 1, y -> y - 1",
+            lambda x, y, a: (a - x - y) ** 2,
+            lambda x, y, a: (a - x - y - spike(x, y)) ** 2,
+        ),
+        (
+            "a is threshold in x",
+            lambda x, y, a: (a - (x > 1)) ** 2,
+            lambda x, y, a: (a - (x > 1) + spike(x, y)) ** 2,
+        ),
+        (
+            "a is capped base-stock in x",
+            lambda x, y, a: abs(a - min(4 - x, 2)),
+            lambda x, y, a: abs(a - min(4 - x, 2) - spike(x, y)),
+        ),
+        ("value increasing in x, y", lambda x, y, a: x, lambda x, y, a: x + 1e-8 * spike(x, y)),
+        ("value convex in x", lambda x, y, a: x / 3, lambda x, y, a: x / 3 + 1e-8 * spike(x, y)),
+        ("value concave in x", lambda x, y, a: -(x**2), lambda x, y, a: -(x**2) + 3 * spike(x, y)),
+        (
+            "value K-convex(2) in x",
+            lambda x, y, a: 2 * (x < 3),
+            lambda x, y, a: 2 * (x < 3) - 0.01 * spike(x, y),
+        ),
+        (
+            "value submodular in x, y",
+            lambda x, y, a: x / 7 + y / 3,
+            lambda x, y, a: x / 7 + y / 3 + 1e-8 * spike(x, y),
+        ),
+        (
+            "value supermodular in x, y",
+            lambda x, y, a: x * y,
+            lambda x, y, a: x * y + 2 * spike(x, y),
+        ),
+        (
+            "value L-natural-convex in x, y",
+            lambda x, y, a: (x - y) ** 2,
+            lambda x, y, a: (x - 2 * y) ** 2,
+        ),
+        (
+            "q submodular in x, a",
+            lambda x, y, a: -x * a,
+            lambda x, y, a: -x * a + 2 * a * spike(x, y),
+        ),
+        (
+            "q convex in a",
+            lambda x, y, a: abs(a - x),
+            lambda x, y, a: abs(a - x) + spike(x, y) * (a == 6),
+        ),
+    ],
+)
+def test_each_kind_holds_when_true_and_fails_on_a_planted_violation(claim, clean, planted):
+    assert verdict(clean, claim).verdict == "holds"
+    found = verdict(planted, claim)
+    assert found.verdict == "refuted" and found.witness["margin"] > found.witness["error"]
+
+
+def test_where_limits_a_claim_to_part_of_the_states():
+    def cost(x, y, a):
+        return x + 3 * spike(x, y)
+
+    assert verdict(cost, "value increasing in x where y != 1").verdict == "holds"
+    assert verdict(cost, "value increasing in x where y == 1 and 2 <= x < size").violations == 1
+    assert verdict(cost, "value increasing in x where x > 99").verdict == "undecided"
+
+
+@pytest.mark.parametrize("criterion", [Finite(3), Discounted(0.9)])
+def test_exact_ties_cause_no_false_refutation(criterion):
+    def cost(x, y, a):
+        # The lowest optimal action goes down at odd x, but 5 is optimal everywhere.
+        return (0.1 + 0.2 if a == 5 else 0.3 if a == 2 - x % 2 else 1) * (1 + x)
+
+    assert verdict(cost, "a increasing in x", criterion).verdict == "holds"
+
+
+def test_one_selection_must_serve_all_pairs():
+    found = verdict(
+        lambda x, y, a: a not in [{2}, {1, 3}, {2}][x], "a increasing in x where y == 0", size=3
+    )
+    assert found.verdict == "refuted" and len(found.witness["states"]) > 1
+
+
+def test_a_margin_within_the_error_is_undecided():
+    mdp = dpsolve.MDP.from_arrays([np.full((2, 2), 0.5)], costs=[1, 1 - 1e-4])
+    assert check(solve(mdp, Discounted(0.9)), "value increasing in state")[0].verdict == "refuted"
+    assert (
+        check(solve(mdp, Discounted(0.9999999)), "value increasing in state")[0].verdict
+        == "undecided"
+    )
+
+
+def test_a_loose_solve_is_tightened():
+    assert check(solve(route(4, 4), tolerance=0.1), VISITED)[0].violations == 2
+
+
+def test_relative_values_that_are_not_unique_refute_nothing():
+    P = [[[0, 1, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 1]]]
+    solution = solve(dpsolve.MDP.from_arrays(P, costs=[0, 1, 0, 1]), Average())
+    assert (
+        check(solution, "value increasing in state where 1 <= state <= 2")[0].verdict == "undecided"
+    )
+
+
+@pytest.mark.parametrize(
+    ("claim", "message"),
+    [
+        ("drop-rises-with-lode", "Did you mean 'drop-rises-with-load'"),
+        ("drop rises in load", "not of the form"),
+        ("drop increasing in lode", "Did you mean 'load'"),
+        ("load increasing in load", "exactly one of"),
+        ("drop * drop increasing in load", "fixed multiple"),
+        ("drop convex in load", "value or q"),
+        ("drop increasing in stock[0]", "count from 1"),
+        ("drop increasing in load where print(1)", "not allowed"),
+    ],
+)
+def test_bad_claims_are_explained(claim, message):
+    with pytest.raises(InvalidModel, match=message):
+        check(solve(route(2, 2)), claim)
+
+
+def test_a_search_finds_shrinks_and_saves_a_counterexample(tmp_path, cli):
+    ranges = {
+        "customers": [2, 3],
+        "truck_capacity": range(9),
+        "storage": range(1, 7),
+        "demand.mean": [0.5, 1, 1.5, 2],
+    }
+    found = dpsolve.find_counterexample(route(), ALONG, ranges)
+    assert found.model.estimated_states() < route(3, 6).estimated_states() / 3
+    found.save(tmp_path / "found.toml")
+    rerun = cli("check", tmp_path / "found.toml", "--json")
+    assert (
+        rerun.status == 1
+        and rerun.records[0]["witness"]["states"] == found.verdict.witness["states"]
+    )
+    true = dpsolve.find_counterexample(
+        route(2), "drop-rises-with-load", {"truck_capacity": range(5)}
+    )
+    assert true.model is None and true.instances == 5
+
+
+def test_shapes_are_recognised():
+    assert dpsolve.shape(solve(lost_sales(0))) == "base-stock with level = 7"
+    assert dpsolve.shape(solve(shipped("single-item", order_cost=0, max_order=13))).startswith(
+        "capped base-stock with level = 1"
+    )
+    assert (
+        dpsolve.shape(solve(shipped("maintenance")))
+        == "threshold: run below state 4, and repair from there on"
+    )
+    assert dpsolve.shape(solve(lost_sales(3))) is None

@@ -1,0 +1,208 @@
+"""The commands: records, exit statuses and messages."""
+
+import subprocess
+import sys
+
+import pytest
+from instances import ROOT, digits
+
+import dpsolve
+from dpsolve.models.catalogue import NAMES
+
+ROUTE = ROOT / "models/route.toml"
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_new_file_runs_as_it_is(name, cli, tmp_path):
+    (tmp_path / "p.toml").write_text(cli("new", name).out)
+    ran = cli("solve", tmp_path / "p.toml")
+    assert ran.status == 0 and "proven to be between" in ran.out
+
+
+def test_solve_prints_the_value_its_parts_and_the_policy(cli):
+    out = cli("solve", ROUTE).out
+    assert all(
+        text in out
+        for text in ("cost per cycle is 11.072602", "shortage", "0.7723", "drop by load")
+    )
+    assert "(s, S) with s = 6, S = 40" in cli("solve", ROOT / "models/single-item.toml").out
+
+
+def test_records_have_their_keys(cli):
+    (solved,) = cli(
+        "solve", ROUTE, "--json", "--set", "truck_capacity=4", "--set", "demand.mean=2"
+    ).records
+    assert {
+        "model",
+        "parameters",
+        "criterion",
+        "value",
+        "lower",
+        "upper",
+        "states",
+        "method",
+        "iterations",
+        "seconds",
+        "measures",
+    } <= solved.keys()
+    assert solved["value"] == digits("16.936625") and solved["parameters"]["truck_capacity"] == 4
+    (compared,) = cli("compare", ROUTE, "--json", "--policy", "base-stock").records
+    assert {
+        "policy",
+        "settings",
+        "value",
+        "lower",
+        "upper",
+        "exact",
+        "gap_percent",
+        "measures",
+        "seconds",
+    } <= compared.keys()
+    assert compared["exact"] and compared["gap_percent"] == digits("15.54")
+    held, refuted = (
+        ran := cli(
+            "check",
+            ROUTE,
+            "--json",
+            "--claim",
+            "drop-rises-with-load",
+            "--claim",
+            "drop decreasing in load",
+        )
+    ).records
+    assert (ran.status, held["witness"], refuted["verdict"]) == (1, None, "refuted")
+    assert refuted["violations"] > refuted["violations_visited"] > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (
+            ["--set", "truck_capcity=3"],
+            2,
+            "Unknown parameter 'truck_capcity'. Did you mean 'truck_capacity'?",
+        ),
+        (["--set", "truck_capacity=-1"], 2, "truck_capacity is -1"),
+        (["--set", "storage=[6, 6]"], 2, "storage has 2 entries, but there are 4 customers"),
+        (["--set", "storage=[6, 6, 6, 2.5]"], 2, "storage, entry 4 is 2.5"),
+        (["--set", "customers=30"], 2, "dpsolve compare"),
+        (["--set", "holding=nan"], 2, "holding is nan"),
+        (["--set", "discount=0.9"], 2, 'set criterion = "discounted"'),
+        (["--set", "criterion=discounted", "--set", "discount=1"], 2, "Total"),
+        (["--set", "holding"], 2, "KEY=VALUE"),
+        (["--method", "newton"], 2, "Unknown method"),
+        (["--tolerance", "0"], 2, "tolerance must be"),
+        (["--save", "out.txt"], 2, "must end in .npz or .csv"),
+        (["--save", "no/such/folder.npz"], 2, "does not exist"),
+        (["--max-iterations", "2"], 3, "The value is between"),
+    ],
+)
+def test_errors_are_a_sentence_and_a_status(cli, arguments, status, message):
+    ran = cli("solve", ROUTE, "--json", *arguments)
+    assert (
+        (ran.status, ran.out) == (status, "") and message in ran.err and "Traceback" not in ran.err
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('modle = "route"', "Did you mean 'model'"),
+        ('model = "rout"', "Did you mean 'route'"),
+        ('model = "route"\n[parameters]\nholding = 0,5', "line 3"),
+        ('model = "route"\n[compare]\npolicy = []', "Did you mean 'policies'"),
+        ('model = "route"', "'customers' is missing"),
+        ('model = "missing.py:Model"', "Cannot read"),
+        ('model = "bad.py:Model"', "bad.py, line 2: ZeroDivisionError"),
+    ],
+)
+def test_a_bad_file_is_named(cli, tmp_path, text, message):
+    (tmp_path / "p.toml").write_text(text)
+    (tmp_path / "bad.py").write_text("x = 1\ny = x / 0\n")
+    ran = cli("solve", tmp_path / "p.toml")
+    assert ran.status == 2 and "p.toml" in ran.err and message in ran.err
+
+
+def test_a_sweep_keeps_its_other_rows_when_one_fails(cli, tmp_path):
+    (tmp_path / "p.toml").write_text(
+        ROUTE.read_text() + "[sweep]\ncustomers = [2, 30, 3]\ndemand.mean = [1, 2]\n"
+    )
+    ran = cli("solve", tmp_path / "p.toml", "--json", "--save", tmp_path / "rows.csv")
+    assert ran.status == 2 and "customers = 30" in ran.err
+    assert [
+        (r["parameters"]["customers"], r["parameters"]["demand"]["mean"]) for r in ran.records
+    ] == [(2, 1), (2, 2), (3, 1), (3, 2)]
+    assert len((tmp_path / "rows.csv").read_text().splitlines()) == 5
+    assert len(cli("solve", tmp_path / "p.toml", "--json", "--set", "customers=2").records) == 2
+
+
+def test_act_answers_from_a_saved_solution(cli, tmp_path):
+    saved = tmp_path / "s.npz"
+    cli("solve", ROUTE, "--set", "customers=3", "--save", saved)
+    assert cli("act", saved, "load=6", "stop=2", "stock=[2,4,6]").out.startswith("drop = 1\n")
+    assert cli("act", saved, "load=6", "stop=3", "stock=6,2,4", "--json").records[0]["action"] == 0
+    assert "needs a value for stock" in cli("act", saved, "load=6", "stop=2").err
+    assert cli("act", saved, "load=60", "stop=2", "stock=[2,4,6]").status == 2
+    cli("solve", ROOT / "models/inventory-finite.toml", "--save", saved)
+    assert [
+        cli("act", saved, "stock=0", f"period={t}", "--json").records[0]["action"] for t in range(3)
+    ] == [3, 2, 0]
+    cli("solve", ROOT / "models/maintenance.toml", "--save", saved)
+    assert cli("act", saved, "state=4").out.startswith("action = repair")
+
+
+def test_act_answers_from_a_trained_policy(cli, tmp_path):
+    saved, file = tmp_path / "p.npz", ROOT / "models/inventory.toml"
+    assert (
+        cli(
+            "compare", file, "--policy", '{ name = "q-table", steps = 20000 }', "--save", saved
+        ).status
+        == 0
+    )
+    assert "--problem" in cli("act", saved, "stock=0").err
+    assert cli("act", saved, "stock=0", "--problem", file).out == "order = 3\n"
+
+
+def test_a_users_prints_stay_out_of_the_records(cli, tmp_path):
+    (tmp_path / "m.py").write_text(
+        (ROOT / "models/inventory.py").read_text() + "\nprint('loaded')\n"
+    )
+    (tmp_path / "p.toml").write_text('model = "m.py:Inventory"')
+    assert cli("solve", tmp_path / "p.toml", "--json").records[0]["value"] == digits("2.204545")
+
+
+def test_explain_shows_howards_gains(cli, tmp_path):
+    out = cli(
+        "solve",
+        ROOT / "models/taxicab.toml",
+        "--explain",
+        "--rational",
+        "--save",
+        tmp_path / "steps.tex",
+    ).out
+    assert (
+        0
+        < out.index("gain 46/5 = 9.2")
+        < out.index("gain 434/33 = 13.1515")
+        < out.index("gain 1588/119 = 13.3445")
+    )
+    assert (
+        "optimum is 1588/119" in out and r"\frac{112}{15}" in (tmp_path / "steps.tex").read_text()
+    )
+
+
+def test_help_imports_nothing_slow_and_a_second_run_compiles_nothing():
+    probe = "import sys, dpsolve.cli.main; assert not {'numpy', 'pydantic'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", probe], check=True)
+    command = [sys.executable, "-m", "dpsolve", "compare", ROUTE, "--set", "customers=2"]
+    runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert runs[1].stderr == "" and runs[0].stdout == runs[1].stdout
+
+
+def test_the_public_names_are_deliberate():
+    assert " ".join(dpsolve.__all__) == (
+        "Average Chance Decision Discounted Distribution Error Finite InvalidModel MDP Model "
+        "NotConverged Solution System TooLarge Total Workers build check compare evaluate explain "
+        "find_counterexample load models plots policy report shape simulate solve solve_rational"
+    )
+    assert all(getattr(dpsolve, name) for name in dpsolve.__all__)

@@ -1,0 +1,143 @@
+"""The learners against exact optima, with short training."""
+
+import numpy as np
+import pytest
+from instances import forest, lost_sales, route, shipped
+
+import dpsolve
+from dpsolve.heuristics.scoring import Trial
+from dpsolve.learning import approximator, training
+from dpsolve.learning.catalogue import LEARNERS
+from dpsolve.support.checkpoint import Checkpoint
+
+SHORT = {
+    "td-linear": {"steps": 400_000},
+    "td-network": {"steps": 1_500_000, "step_size": 0.004},
+    "approximate-policy-iteration": {"steps": 1_500_000},
+    "q-learning": {"steps": 5_000_000},
+    "best": {"effort": 0.1},
+}
+
+
+@pytest.mark.parametrize("name", SHORT)
+def test_generic_learners_beat_base_stock_on_lost_sales(name, tmp_path):
+    model = lost_sales(4)
+    trained = dpsolve.policy(model, name, seed=1, **SHORT[name])
+    value = dpsolve.evaluate(model, trained).value
+    assert 4.728 < value < 5.19
+    trained.save(tmp_path / "policy.npz")
+    assert dpsolve.evaluate(model, dpsolve.load(tmp_path / "policy.npz")).value == value
+
+
+def test_a_table_of_q_factors_nears_the_optimum():
+    result = dpsolve.compare(
+        shipped("consignment-small"), ["newsvendor", {"name": "q-table", "steps": 3_000_000}]
+    )
+    assert result["q-table"].gap_percent < 1.5 < 5 < result["newsvendor"].gap_percent
+
+
+def test_policy_search_nears_the_one_store_optimum(tmp_path):
+    model = shipped("two-echelon")
+    trained = dpsolve.policy(model, "best", effort=0.15)
+    assert dpsolve.evaluate(model, trained).value < 1.01 * 50.974224
+    trained.save(tmp_path / "best.npz")
+    state = {"warehouse": [7], "store": [[3, 0]]}
+    assert dpsolve.load(tmp_path / "best.npz").actions(state) == trained.actions(state)
+
+
+def test_the_papers_learner_beats_its_rule_on_the_first_case():
+    policies = [
+        {"name": "order-up-to", "warehouse_level": 330, "store_level": 23},
+        {"name": "td-linear", "steps": 400_000},
+    ]
+    result = dpsolve.compare(shipped("two-echelon-case-1"), policies, periods=3000, replications=6)
+    assert result[1].difference["upper"] < -0.04 * result[0].value
+
+
+def test_learners_handle_several_decisions_a_period():
+    result = dpsolve.compare(
+        route(3, 4, storage=4), ["base-stock", {"name": "td-linear", "steps": 400_000}]
+    )
+    assert result[1].gap_percent < result[0].gap_percent / 2
+
+
+def test_divergence_is_reported():
+    with pytest.raises(dpsolve.NotConverged, match=r"diverged.*step_size"):
+        dpsolve.policy(lost_sales(2), "td-linear", step_size=50, steps=40_000)
+
+
+def test_the_gradient_is_right():
+    rng = np.random.default_rng(0)
+    weights, z, none = rng.normal(size=4 + 2 * 5), rng.normal(size=3), np.zeros(0)
+    slope = np.zeros_like(weights)
+    base = approximator.output(weights, z, slope)
+    numeric = [
+        (approximator.output(weights + 1e-7 * step, z, none) - base) / 1e-7 for step in np.eye(14)
+    ]
+    assert slope == pytest.approx(numeric, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "settings"),
+    [
+        ("td-linear", lost_sales(2), {"steps": 40_000}),
+        ("approximate-policy-iteration", lost_sales(2), {"steps": 40_000}),
+        ("q-learning", lost_sales(2), {"steps": 40_000}),
+        ("best", shipped("consignment-small"), {"effort": 0.002}),
+    ],
+)
+def test_interrupted_training_resumes_to_the_same_policy(
+    name, model, settings, tmp_path, monkeypatch
+):
+    def train():
+        checkpoint = Checkpoint(tmp_path / "progress.npz", "one problem")
+        try:
+            return LEARNERS[name].made(model, Trial(dpsolve.Average(), 3, checkpoint), settings)
+        finally:
+            checkpoint.flush()
+
+    def interrupting(self, key, entry, now=True):
+        put(self, key, entry, now)
+        if entry["rounds"] == 2:
+            raise KeyboardInterrupt
+
+    put = Checkpoint.put
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "put", interrupting)
+        train()
+    whole, resumed = dpsolve.policy(model, name, seed=3, **settings), train()
+    assert len(whole.curve) > 2 and (resumed.curve == whole.curve).all()
+
+
+def test_schedules_fall():
+    assert [training.SCHEDULES[name](0.75) for name in ("constant", "two-stage")] == [1, 0.1]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "route",
+        "single-item",
+        "two-echelon-case-1",
+        "consignment",
+        "fixed-lot",
+        "gambler",
+        "taxicab",
+    ],
+)
+def test_environments_pass_gymnasiums_checker(name):
+    from gymnasium.utils.env_checker import check_env
+
+    environment = dpsolve.Environment(shipped(name))
+    check_env(environment)
+    assert environment.action_space.n > 1
+
+
+def test_an_environment_pays_the_models_rewards():
+    environment, total = dpsolve.Environment(forest(), periods=3000), 0
+    environment.reset(seed=1)
+    for _ in range(3000):
+        _, reward, _, truncated, _ = environment.step(0)
+        total += reward
+    assert truncated and total / 3000 == pytest.approx(4 * 0.81, rel=0.05)
