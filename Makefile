@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow lint docs bench reproduce clean
 
 demo: $(VENV)/.run
 	$(BIN)/dpsolve solve models/route.toml
@@ -11,13 +11,23 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -m slow -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/explicit.py
+	$(BIN)/python benchmarks/scale.py
+
+reproduce: $(VENV)/.bench
+	$(BIN)/python benchmarks/reproduce.py $(ONLY)
 
 # numba notices edits to a kernel's own file, but not to a helper that it inlines from another.
 clean:
@@ -32,4 +42,8 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.run
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@ $(VENV)/.run

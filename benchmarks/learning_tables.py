@@ -1,0 +1,113 @@
+"""The learners' tables. Training and reporting never share random numbers."""
+
+import time
+
+from files import ROOT, interval, model, records
+
+import dpsolve
+from dpsolve.studies.problem_file import Problem
+
+
+def _exact_gaps(pattern: str) -> list[dict]:
+    found = records("compare", pattern)
+    rows = [
+        {
+            "policy": r["policy"],
+            "exact value": f"{r['value']:.4f}",
+            "gap %": f"{r['gap_percent']:.2f}",
+        }
+        for r in found
+    ]
+    return [{"policy": "optimal", "exact value": f"{found[0]['optimum']:.4f}", "gap %": "0"}, *rows]
+
+
+def lost_sales_learners() -> list[dict]:
+    return _exact_gaps("heuristics/lost-sales-learners")
+
+
+def one_store() -> list[dict]:
+    return _exact_gaps("heuristics/two-echelon-one-store")
+
+
+def consignment_small() -> list[dict]:
+    small = model("consignment-small")
+    simulated = dpsolve.simulate(small, "optimal")
+    return [
+        *_exact_gaps("heuristics/consignment-small"),
+        {"policy": "optimal, simulated", "exact value": interval(vars(simulated), 4)},
+    ]
+
+
+def _trained(problem: dpsolve.Model, name: str, seed: int = 0) -> tuple[object, int]:
+    began = time.perf_counter()
+    return dpsolve.policy(problem, name, seed=seed), round(time.perf_counter() - began)
+
+
+def _case_study(number: int) -> list[dict]:
+    case = model(f"two-echelon-case-{number}")
+    runs = {"order-up-to": _trained(case, "order-up-to")}
+    runs |= {f"td-linear, seed {seed}": _trained(case, "td-linear", seed) for seed in range(5)}
+    runs["best"] = _trained(case, "best")
+    result = dpsolve.compare(
+        case, {name: run[0] for name, run in runs.items()}, seed=99, periods=12_000
+    )
+    return [
+        {
+            "policy": outcome.policy
+            + ", levels {warehouse_level} and {store_level}".format(**outcome.settings)
+            if k == 0
+            else outcome.policy,
+            "daily cost": interval(vars(outcome)),
+            "saving %": f"{100 * (1 - outcome.value / result[0].value):.1f}",
+            "training seconds": runs[outcome.policy][1],
+        }
+        for k, outcome in enumerate(result)
+    ]
+
+
+def case_1() -> list[dict]:
+    return _case_study(1)
+
+
+def case_2() -> list[dict]:
+    return _case_study(2)
+
+
+def case_1_experiments() -> list[dict]:
+    return [
+        {"policy": r["policy"], "daily cost": interval(r)}
+        for r in records("compare", "heuristics/two-echelon-experiments")
+    ]
+
+
+def consignment_cases() -> list[dict]:
+    rows = []
+    for instance in Problem(ROOT / "heuristics/consignment-eight-cases.toml").instances:
+        case = instance.model()
+        runs = {name: _trained(case, name) for name in ("newsvendor", "q-learning", "best")}
+        rule, learner, best = dpsolve.compare(
+            case, {name: run[0] for name, run in runs.items()}, seed=99, periods=6000
+        )
+        gain = 100 * learner.difference["value"] / rule.value
+        rows.append(
+            {
+                "shortage, holding, rate": ", ".join(map(str, instance.swept.values())),
+                "newsvendor": interval(vars(rule), 2),
+                "q-learning": interval(vars(learner), 2),
+                "paired gain": f"{interval(learner.difference, 2)} ({gain:.1f}%)",
+                "best": interval(vars(best), 2),
+                "training seconds": f"{runs['q-learning'][1]}, {runs['best'][1]}",
+            }
+        )
+    return rows
+
+
+MAKERS = (
+    lost_sales_learners,
+    one_store,
+    consignment_small,
+    case_1,
+    case_2,
+    case_1_experiments,
+    consignment_cases,
+)
