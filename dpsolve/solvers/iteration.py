@@ -106,7 +106,7 @@ def examine(operator: Operator, gauge: Gauge, values: Array, greedy: bool, floor
     low, high, least, most = extremes(backed, values)
     noise = max(floor, operator.rounding(before, max(most, -least)))
     spread = high - low if gauge.centred else max(high, -low)
-    interval = gauge.interval(low - noise, high + noise + slack)
+    interval = gauge.interval(low - (noise + slack), high + (noise + slack))
     return Iterate(values, backed, slots, *interval, spread, noise, max(most, -least))
 
 

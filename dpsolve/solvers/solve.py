@@ -64,7 +64,8 @@ def solve(
 
     Examples:
         >>> from dpsolve import MDP
-        >>> solve(MDP.from_arrays([[[0, 1], [1, 0]]], rewards=[0, 1]), Average()).value
+        >>> swap = MDP.from_arrays([[[0, 1], [1, 0]]], rewards=[0, 1])
+        >>> round(solve(swap, Average()).value, 9)
         0.5
     """
     began, criterion = time.perf_counter(), criteria.checked(criterion)
