@@ -302,3 +302,14 @@ def test_shapes_are_recognised():
         == "threshold: run below state 4, and repair from there on"
     )
     assert dpsolve.shape(solve(lost_sales(3))) is None
+
+
+def test_huge_and_infinite_values_hide_no_violation():
+    huge = dpsolve.MDP.from_arrays([np.eye(4)], costs=[1, 1.01, 1, 1e12])
+    assert check(solve(huge, Discounted(0.9)), "value increasing in state")[0].verdict != "holds"
+    endless = dpsolve.MDP.from_arrays(
+        [[[0, 1, 0], [0, 1, 0], [0, 0, 1]]], costs=[1, 0, 1], terminal=[1]
+    )
+    assert (
+        check(solve(endless, dpsolve.Total()), "value decreasing in state")[0].verdict == "refuted"
+    )

@@ -206,3 +206,13 @@ def test_the_public_names_are_deliberate():
         "find_counterexample load models plots policy report shape simulate solve solve_rational"
     )
     assert all(getattr(dpsolve, name) for name in dpsolve.__all__)
+
+
+def test_a_swept_criterion_keeps_the_keys_that_it_can_use(cli, tmp_path):
+    (tmp_path / "p.toml").write_text(
+        "discount = 0.9\n" + ROUTE.read_text() + '[sweep]\ncriterion = ["average", "discounted"]'
+    )
+    assert [r.get("discount") for r in cli("solve", tmp_path / "p.toml", "--json").records] == [
+        None,
+        0.9,
+    ]

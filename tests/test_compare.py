@@ -131,3 +131,44 @@ def test_unknown_names_get_suggestions():
         compare(SMALL, ["basestock"])
     with pytest.raises(dpsolve.InvalidModel, match="Did you mean 'level'"):
         dpsolve.policy(lost_sales(1), "base-stock", levl=3)
+
+
+def test_a_policy_is_run_in_the_mdp_that_it_is_given():
+    cheap, dear = (MDP.from_arrays([[[1]]], costs=[cost]) for cost in (1, 7))
+    policy = dpsolve.policy(cheap, "optimal")
+    assert (
+        evaluate(dear, policy).value == pytest.approx(7) == simulate(dear, policy, periods=10).value
+    )
+    assert compare(dear, [dpsolve.solve(cheap)])[0].policy == "solution"
+
+
+@pytest.mark.parametrize("problem", [forest(), SMALL, dpsolve.build(SMALL), shipped("inventory")])
+def test_a_finite_horizon_policy_earns_its_value_with_terminal_values(problem):
+    closing = np.random.default_rng(0).normal(0, 5, dpsolve.build(problem).states)
+    solution = dpsolve.solve(problem, Finite(3, closing, 0.9))
+    earned = evaluate(problem, solution, solution.criterion)
+    assert earned.value == pytest.approx(solution.value)
+    assert not isinstance(problem, MDP) or earned.values == pytest.approx(solution.values)
+    with pytest.raises(dpsolve.InvalidModel, match=r"Finite\(3\)"):
+        evaluate(problem, solution)
+
+
+def test_runs_that_settle_at_different_speeds_count_alike():
+    mdp = MDP.from_arrays(
+        [[[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]]], costs=[0, 10, 0], durations=[1, 1, 9]
+    )
+    run = simulate(mdp, [0, 0, 0], replications=100, periods=10, warm_up=2)
+    assert run.lower < 5 < run.upper
+
+
+def test_a_loss_that_is_no_states_regret_is_refused():
+    mdp = MDP.from_arrays([np.eye(2), [[0, 1], [0, 1]]], rewards=[[0, 1], [0, 0]], terminal=[1])
+    with pytest.raises(dpsolve.InvalidModel, match="never ending"):
+        compare(mdp, {"stay": [0, 0]}, Total()).regret()
+
+
+def test_a_simulation_that_meets_a_cut_says_so():
+    assert (
+        "cut"
+        in simulate(shipped("single-item", backlog_limit=5), lambda s: 0, periods=20).notes[-1]
+    )

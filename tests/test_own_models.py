@@ -227,3 +227,57 @@ def test_a_gamma_is_rounded():
 def test_bad_distributions_are_refused(spec):
     with pytest.raises(InvalidModel):
         Distribution.of(spec)
+
+
+class Errand(Model):
+    """A numeric decision that may end the process, and then a named one."""
+
+    compiled = True
+    fee: float = 5
+
+    def define(self):
+        return System(
+            start={"done": 0},
+            costs=["cost"],
+            stages=[
+                Decision("leave", [0, 1], self.leave),
+                Decision("pace", ["slow", "fast"], self.go),
+            ],
+            terminal=lambda s: s.done,
+            final=lambda s, tally: setattr(tally, "cost", 100),
+        )
+
+    def leave(self, s, leaving, tally):
+        s.done = leaving
+        tally.cost += self.fee * leaving
+
+    def go(self, s, pace, tally):
+        tally.cost += 2 if pace == "fast" else 3
+
+
+def test_named_and_numeric_decisions_share_a_compiled_model():
+    solution = solve(Errand(fee="1/2"), dpsolve.Total())
+    assert solution.value == pytest.approx(0.5) and solution.action({"done": 0}) == 1
+    assert solution.action_values({"step": 2, "done": 0}) == pytest.approx(
+        {"slow": 3.5, "fast": 2.5}
+    )
+    assert "total" in solve(Errand()).notes[0]
+
+
+@pytest.mark.parametrize(
+    "criterion", [dpsolve.Total(), dpsolve.Finite(5, discount=0.5), Discounted(0.5)]
+)
+def test_a_process_that_ends_within_a_period_simulates_as_it_solves(criterion):
+    exact = dpsolve.evaluate(Errand(), lambda s: [1, "slow"], criterion).value
+    assert exact == pytest.approx(5 + 100 / 32 * (criterion.name == "finite"))
+    assert dpsolve.simulate(
+        Errand(), lambda s: [1, "slow"], criterion, replications=2
+    ).value == pytest.approx(exact)
+
+
+def test_compiled_code_may_not_round_a_state():
+    def order(self, s, units, tally):
+        s.stock = min(s.stock + 1.5 * units, 6)
+
+    with pytest.raises(InvalidModel, match="fraction in a whole-number variable"):
+        solve(broken(FastShop, order=order))

@@ -272,3 +272,8 @@ def test_tails_are_kept():
 def test_too_large_says_how_large_and_what_to_do(information):
     with pytest.raises(dpsolve.TooLarge, match=r"e28 states.*GB.*dpsolve compare"):
         solve(route(30, 45, information=information))
+
+
+@pytest.mark.parametrize("criterion", [Finite(1), Discounted(0.9), Average()])
+def test_a_tie_that_rounding_breaks_still_goes_to_the_lowest_action(criterion):
+    assert not solve(MDP.from_arrays([[[1]]] * 2, costs=[[0.1 + 0.2, 0.3]]), criterion).policy.any()

@@ -127,3 +127,26 @@ def test_demand_comes_from_a_sales_history():
     assert demand.mean == pytest.approx(4.85) and demand.probabilities[
         demand.values == 4
     ] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    ("change", "criterion"),
+    [
+        ({"max_order": 8}, Average()),
+        ({"lead_time": 1, "unit_cost": 1}, Discounted(0.9)),
+        ({"lead_time": 1, "unit_cost": 1}, Finite(3)),
+    ],
+)
+def test_states_near_the_backlog_cut_are_kept_out_of_claims(change, criterion):
+    solution = solve(lost_sales(0, 9, unmet="backordered").model_copy(update=change), criterion)
+    assert dpsolve.check(solution, "value convex in stock")[0].verdict == "holds"
+    assert "base-stock" in dpsolve.shape(solution)
+    with pytest.warns(UserWarning, match="near a limit"):
+        solution.action(solution.state(0))
+
+
+def test_terminal_values_lift_the_chosen_limits():
+    criterion = Finite(1, lambda s: -0.95 * s.stock)
+    with pytest.raises(dpsolve.InvalidModel, match="storage"):
+        solve(lost_sales(0), criterion)
+    assert solve(lost_sales(0, storage=20), criterion).action({"stock": 0}) == 11

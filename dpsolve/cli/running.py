@@ -204,7 +204,8 @@ def _sweep(request: Request, study: Study, output: _Output) -> int:
     records = [record for k in sorted(finished) for record in finished[k]]
     if records:
         notes = dict.fromkeys(note for record in records for note in record.get("notes", ()))
-        output.blocks([summary_table(records), *notes])
+        alone = [f"At {cell_text(instances[k].swept)}:" for k in finished if len(finished) == 1]
+        output.blocks([*alone, summary_table(records), *notes])
         if request.save:
             _results(records).save(request.save)
         _report(request, study.problem, _results(records))

@@ -70,6 +70,8 @@ def listed(name: str, value: Any) -> Sequence[Any] | None:
             or value.get("step", 1) <= 0
         ):
             raise InvalidModel(f"A range for {name} is written {{ from = 0, to = 10, step = 1 }}.")
+        if "step" not in value and (value["from"] % 1 or value["to"] % 1):
+            raise InvalidModel(f"The range for {name} has fractions, so it needs a step.")
         step = value.get("step", 1)
         count = math.floor((value["to"] - value["from"]) / step + 1e-9) + 1
         value = [round(value["from"] + k * step, 12) for k in range(count)]

@@ -1,155 +1,39 @@
-"""Temporal-difference learning on post-decision states, on-line or by policy iteration."""
+"""The TD learners: on-line, and by approximate policy iteration."""
 
 from typing import Any
 
 import numpy as np
 
-from dpsolve.heuristics import catalogue
 from dpsolve.heuristics.scoring import Trial
-from dpsolve.learning import approximator
-from dpsolve.learning.features import nearest_allowed, normal, read
-from dpsolve.learning.greedy import Greedy, choose
-from dpsolve.learning.training import (
-    SCHEDULES,
-    SEGMENTS,
-    Learner,
-    arena,
-    baseline,
-    check_finite,
-    resumable,
-)
-from dpsolve.models import stepping as at
+from dpsolve.learning.greedy import Greedy
+from dpsolve.learning.training import SCHEDULES, SEGMENTS, Learner, check_finite, resumable
+from dpsolve.learning.walk import Walk
 from dpsolve.models.model import Model
 from dpsolve.models.policy import Policy
-from dpsolve.models.program import Program
-from dpsolve.simulation.runs import TRAINING, clear, restart, streams
 from dpsolve.support.arrays import Array
-from dpsolve.support.jit import lean
-from dpsolve.support.records import Record
 
-# Entries of `memory`, which carries a walk from one call to the next.
-STAGE, VALUE, RATE, COST, TIME, STARTED = range(6)
-GREEDY, BASELINE = 0, 1
-_LOGGED, _LEAD = 20_000, 25_000
-_INTERPRETED_SHARE = 20
+_EARLY_NOISE, _EARLY_DISCOUNT, _MOST_GUIDED = 4.0, 0.85, 0.35
 
 
-class _Walk:
-    """One long simulated path, and the weights that are learned along it."""
-
-    def __init__(self, model: Model, trial: Trial, settings: dict[str, Any]) -> None:
-        self.trial, self.settings = trial, settings
-        self.policy = policy = Greedy(arena(model, trial), 1 if settings["hidden"] else 2)
-        self.schema, (count, inputs) = policy.model._schema, policy.learned["mean"].shape
-        rng = np.random.default_rng([trial.seed, TRAINING])
-        policy.learned["weights"] = approximator.initial(rng, count, inputs, settings["hidden"])
-        self.program, self.work = (
-            Program(policy.model, baseline(model, trial)),
-            policy._workspace()["work"],
-        )
-        self.interpreted = self.program.interpreted or self.work.program.interpreted
-        self.noise = np.array(catalogue.guide(model).noise or [1.0] * count)
-        self.weights = policy.learned["weights"].copy()
-        self.state = {
-            "weights": self.weights,
-            "trace": np.zeros_like(self.weights),
-            "memory": np.zeros(6),
-        }
-        self.state["moments"] = np.zeros(
-            (count, 0 if settings["hidden"] else inputs + 1, inputs + 1)
-        )
-        self.state |= {
-            "vector": self.program.state,
-            "clock": self.program.clock,
-            "tally": self.program.tally,
-        }
-        self.state["acting"] = policy.learned["weights"]
-        self._log = np.zeros((_LOGGED // (4 if self.interpreted else 1), inputs + 2))
-        self._normalise()
-
-    def _normalise(self) -> None:
-        """Take the scales of features and costs from the baseline, with exploration."""
-        self.program.enter(self.schema.starts[0])
-        self.run(0, len(self._log), 0.0, BASELINE, max(self.settings["exploration"], 1.0))
-        log, learned = self._log[len(self._log) // 20 :], self.policy.learned
-        learned["unit"][0] = log[:, 1].std() or 1.0
-        self.state["memory"][RATE] = 0 if self.schema.system.terminal else self.mean_cost
-        for step in np.unique(log[:, 0]).astype(int):
-            x = log[log[:, 0] == step, 2:]
-            learned["mean"][step] = x.mean(axis=0)
-            learned["scale"][step] = 1 / np.where(np.ptp(x, axis=0), x.std(axis=0), np.inf)
-        self._follow_moments(log, 1.0)
-
-    def _follow_moments(self, log: Array, weight: float) -> None:
-        """A feature and its square are nearly collinear, which makes plain gradient steps crawl.
-        Linear learners divide their steps by the features' recent second moments."""
-        moments, learned = self.state["moments"], self.policy.learned
-        for step in np.unique(log[:, 0]).astype(int) if moments.size else ():
-            z = (log[log[:, 0] == step, 2:] - learned["mean"][step]) * learned["scale"][step]
-            z = np.column_stack([np.ones(len(z)), z])
-            moments[step] += weight * (np.einsum("ni,nj", z, z) / len(z) - moments[step])
-
-    def run(
-        self,
-        batch: int,
-        steps: int,
-        size: float,
-        acting: int,
-        exploration: float,
-        fade: float = 0.0,
-        online: bool = False,
-    ) -> None:
-        """Walk on, and learn with TD(`fade`). On-line, the same weights act and learn."""
-        memory, moments = self.state["memory"], self.state["moments"]
-        memory[[COST, TIME]] = 0
-        if online:
-            self.policy.learned["weights"][:] = self.weights
-        fields = {
-            "weights": self.policy.learned["weights"] if online else self.weights,
-            "trace": self.state["trace"],
-            "memory": memory,
-            "slope": np.zeros(self.weights.shape[1]),
-            "whitening": np.linalg.inv(moments + 0.003 * np.eye(len(moments[0])))
-            if moments.size
-            else moments,
-            "noise": exploration * self.noise,
-            "start": self.schema.starts[0],
-            "log": self._log[:steps],
-        }
-        stream = streams(self.trial.seed, TRAINING, 1, batch)[0]
-        rates = (float(self.settings["discount"]), float(size), fade)
-        try:
-            _walk(
-                self.program.record,
-                self.work,
-                Record(fields, mutable=True),
-                steps,
-                stream,
-                acting,
-                *rates,
-            )
-        except Exception as error:
-            raise self.program.fault(error) from error
-        self.weights[:] = fields["weights"]
-        if size:
-            self._follow_moments(self._log[:steps], 0.3)
-        self.mean_cost = memory[COST] / (memory[TIME] or 1.0)
-
-    @property
-    def segment(self) -> int:
-        """The steps in one segment of training. Plain Python gets fewer."""
-        if self.settings["steps"] == 0:
-            work = (len(self.schema.stages) + self.policy._effort) / len(self.schema.decisions)
-            steps = self.settings.get("effort", 1.0) * (4e6 if self.policy.options is None else 1e6)
-            self.settings["steps"] = int(
-                steps * min(1, 900 / work) / (_INTERPRETED_SHARE if self.interpreted else 1)
-            )
-        self.settings.pop("effort", None)
-        return max(self.settings["steps"] // SEGMENTS, 1)
+def _best_of(walk: Walk, candidates: Array, curve: Array) -> Policy:
+    """The greedy policy of the weights that do best on other random numbers."""
+    learned, scorer = walk.policy.learned, walk.trial.fresh()
+    found = (
+        Greedy(walk.policy.model, walk.policy.degree, **learned | {"weights": w})
+        for w in candidates
+    )
+    policy = min(found, key=scorer.cost)
+    policy.curve = curve
+    return policy
 
 
 class OnLine(Learner):
-    """TD(0) along a path that is greedy but for normal noise on each decision."""
+    """TD(0) along a path that is greedy but for normal noise on each decision.
+
+    From a cold start, a greedy path swings between far too much and far too little, and the values
+    chase it. So the run begins with more noise and a shorter horizon, and the baseline takes a
+    share of the decisions for as long as the path does worse than it.
+    """
 
     def __init__(self, name: str, **defaults: Any) -> None:
         shared = {
@@ -162,30 +46,32 @@ class OnLine(Learner):
         self.name, self.defaults = name, defaults | shared
 
     def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
-        walk = _Walk(model, trial, settings)
-        curve, total, steps = np.zeros((SEGMENTS, 2)), np.zeros_like(walk.weights), walk.segment
+        walk = Walk(model, trial, settings, _EARLY_NOISE * settings["exploration"])
+        curve, steps, fair = np.zeros((SEGMENTS, 2)), walk.segment, walk.mean_cost
+        weights, guided = np.zeros((SEGMENTS, *walk.weights.shape)), np.array([_MOST_GUIDED])
 
         def segment(done: int) -> None:
-            size = settings["step_size"] * SCHEDULES[settings["schedule"]](done / SEGMENTS)
-            # With all weights 0 the greedy path could stray far, so the baseline leads at first.
-            walk.run(
-                1 + done,
-                steps,
-                size,
-                BASELINE if steps * done < min(_LEAD, steps * SEGMENTS / 4) else GREEDY,
-                settings["exploration"],
-                online=True,
+            share = done / SEGMENTS
+            size = settings["step_size"] * SCHEDULES[settings["schedule"]](share)
+            noise = settings["exploration"] * _EARLY_NOISE ** max(1 - 1.5 * share, 0)
+            early, discount = np.clip(2 - 3 * share, 0, 1), settings["discount"]
+            walk.discount = (
+                1 - (1 - discount) ** (1 - early) * (1 - min(discount, _EARLY_DISCOUNT)) ** early
             )
+            walk.run(1 + done, steps, size, guided[0] if done else 1.0, noise, online=True)
             check_finite(self.name, walk.weights, steps * (done + 1))
+            guided[:] = min(
+                guided[0] * (1.3 if walk.mean_cost > fair + 0.05 * abs(fair) else 0.85),
+                _MOST_GUIDED,
+            )
             curve[done] = steps * (done + 1), walk.schema.sign * walk.mean_cost
-            total[:] += walk.weights * (4 * done >= 3 * SEGMENTS)
+            weights[done] = walk.weights
 
-        resumable(
-            trial, self.name, SEGMENTS, walk.state | {"curve": curve, "total": total}, segment
-        )
-        # The mean over the last quarter is steadier than the last weights.
-        walk.policy.learned["weights"][:], walk.policy.curve = total / (SEGMENTS // 4), curve
-        return walk.policy
+        state = walk.state | {"curve": curve, "history": weights, "guided": guided}
+        resumable(trial, self.name, SEGMENTS, state, segment)
+        # Means over a stretch of the run are steadier than the weights at any one time.
+        stretches = weights[SEGMENTS // 2 :].reshape(4, -1, *walk.weights.shape).mean(axis=1)
+        return _best_of(walk, stretches, curve)
 
 
 class PolicyIteration(Learner):
@@ -193,12 +79,20 @@ class PolicyIteration(Learner):
 
     name = "approximate-policy-iteration"
     defaults = {
-        "step_size": 2e-5, "hidden": 0, "iterations": 8, "steps": 0, "schedule": "harmonic",
-        "exploration": 3.0, "discount": 0.9,
-    }  # fmt: skip
+        "step_size": 2e-5,
+        "hidden": 0,
+        "iterations": 8,
+        "steps": 0,
+        "schedule": "harmonic",
+        "exploration": 3.0,
+        "discount": 0.9,
+    }
 
     def train(self, model: Model, trial: Trial, settings: dict[str, Any]) -> Policy:
-        walk, rounds = _Walk(model, trial, settings), max(settings["iterations"], 1)
+        walk, rounds = (
+            Walk(model, trial, settings, settings["exploration"]),
+            max(settings["iterations"], 1),
+        )
         each = max(SEGMENTS // rounds, 2)
         curve, steps = np.zeros((rounds * each, 2)), walk.segment
         iterates = np.zeros((rounds, *walk.weights.shape))
@@ -206,14 +100,7 @@ class PolicyIteration(Learner):
         def segment(done: int) -> None:
             iteration, part = divmod(done, each)
             size = settings["step_size"] * SCHEDULES[settings["schedule"]](part / each)
-            walk.run(
-                1 + done,
-                steps,
-                size,
-                GREEDY if iteration else BASELINE,
-                settings["exploration"],
-                1.0,
-            )
+            walk.run(1 + done, steps, size, iteration == 0, settings["exploration"], fade=1.0)
             check_finite(self.name, walk.weights, steps * (done + 1))
             curve[done] = steps * (done + 1), walk.schema.sign * walk.mean_cost
             if part == each - 1:
@@ -227,99 +114,4 @@ class PolicyIteration(Learner):
             segment,
         )
         # The iterates need not improve, so the best is kept.
-        learned, scorer = walk.policy.learned, trial.fresh()
-        found = [
-            Greedy(walk.policy.model, walk.policy.degree, **learned | {"weights": w})
-            for w in iterates
-        ]
-        policy = min(found, key=scorer.cost)
-        policy.curve = curve
-        return policy
-
-
-@lean
-def _act(p: Any, w: Any, t: Any, k: int, acting: int, counter: int) -> int:
-    """Take the decision at stage `k`, or the whole block, with noise. Returns the last stage."""
-    size = len(p.plan) - 1 if w.option[2] else 1
-    if acting == GREEDY:
-        restart(w.p, p.state)
-        choose(w, k)
-    for j in range(size):
-        k = at.following(p, k) if j else k
-        if acting == GREEDY:
-            wanted = w.chosen[j]
-        elif p.hooks[at.POLICY]:
-            wanted = at.propose(p, k)
-        else:
-            count = at.count_actions(p, k)
-            wanted = at.nth_action(p, int(count * at.uniform(counter - 1 - j)))
-        spread = t.noise[p.table[k, at.STEP] - 1]
-        at.apply(p, k, nearest_allowed(p, k, wanted + round(spread * normal(counter + j))))
-    return k
-
-
-@lean
-def _remember(t: Any, z: Array, step: int, kept: float, size: float) -> None:
-    """Fade the trace, and add the gradient at the newest state."""
-    t.memory[VALUE] = approximator.output(t.weights[step], z, t.slope)
-    for row in t.trace:
-        for i in range(len(row)):
-            row[i] *= kept
-    for i in range(t.whitening.shape[1]):
-        t.slope[i] = t.whitening[step, i, 0]
-        for j in range(len(z)):
-            t.slope[i] += t.whitening[step, i, 1 + j] * z[j]
-    reach = t.slope[0]
-    for i in range(len(z)):
-        reach += t.slope[1 + i] * z[i]
-    # A state far from the baseline's must not throw the weights.
-    damping = 1 / (1 + min(size, 0.01) * reach)
-    for i in range(len(t.slope)):
-        t.trace[step, i] += damping * t.slope[i]
-
-
-@lean
-def _walk(
-    p: Any,
-    w: Any,
-    t: Any,
-    steps: int,
-    stream: int,
-    acting: int,
-    discount: float,
-    size: float,
-    fade: float,
-) -> None:
-    memory, last = t.memory, len(p.tally) - 1
-    k = int(memory[STAGE])
-    for line in range(steps):
-        over, step, ahead = at.ended(p), p.table[k, at.STEP] - 1, 0.0
-        if not over:
-            k = _act(p, w, t, k, acting, (stream ^ (1 << 60)) + line * 2 * len(p.plan))
-            at.copy(p.state, w.p.state)
-            read(w, step)
-            ahead = approximator.output(t.weights[step], w.z, w.none)
-        cost, elapsed = at.cost(p), p.tally[last]
-        kept = discount**elapsed
-        usual = memory[RATE] * ((1 - kept) / (1 - discount) if discount < 1 else elapsed)
-        error = ((cost - usual) / w.unit[0] + kept * ahead - memory[VALUE]) * memory[STARTED]
-        for row in range(len(t.weights)):
-            for i in range(t.weights.shape[1] if fade or t.trace[row, 0] else 0):
-                t.weights[row, i] += size * error * t.trace[row, i]
-        memory[COST] += cost
-        memory[TIME] += elapsed
-        # Costs count from their running mean, or the values would take very long to build up.
-        memory[RATE] += 1e-4 * (cost - usual) / max(elapsed, 1.0) * (p.hooks[at.TERMINAL] == 0)
-        if line < len(t.log):
-            t.log[line, 0], t.log[line, 1] = step, cost
-            at.copy(w.x, t.log[line, 2:])
-        if over:
-            restart(p, t.start)
-            k, memory[STARTED] = 0, 0.0
-            continue
-        _remember(t, w.z, step, fade * kept * memory[STARTED], size)
-        clear(p)
-        k, memory[STARTED] = at.move_on(p, k, stream), 1.0
-        if not p.timed:
-            p.tally[last] = k == 0
-    memory[STAGE] = k
+        return _best_of(walk, iterates, curve)

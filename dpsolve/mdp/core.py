@@ -189,7 +189,7 @@ class MDP:
         )
         moves, state = flat.factors[0].tocoo(), owners(flat.first)
         for pair, target, probability in zip(moves.row, moves.col, moves.data, strict=True):
-            action = about.action(flat.action[pair])
+            action = about.action(state[pair], flat.action[pair])
             data = {about.objective: float(about.sign * flat.cost[pair]), "action": action}
             ends = nodes[state[pair]], nodes[target]
             graph.add_edge(*ends, key=action, probability=float(probability), **data)

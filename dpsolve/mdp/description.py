@@ -1,6 +1,6 @@
 """What a problem's numbers mean: its states, actions, objective and measures."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +42,16 @@ class Accounts:
         return {name: amount.tolist() for name, amount in amounts.items()}
 
 
+def cut_notes(measures: Mapping[str, Any]) -> list[str]:
+    """A warning if a limit on the state space matters."""
+    cut = float(np.sum(measures.get("cut", 0)))
+    text = (
+        f"The policy meets a limit on the state space (cut = {cut:.2g}), so the value is that of "
+        "the cut-off problem. Widen the model's limits."
+    )
+    return [text] if cut > 1e-9 else []
+
+
 @dataclass(frozen=True)
 class Description:
     """Everything about a problem but its dynamics.
@@ -50,7 +60,7 @@ class Description:
         space: All decision states.
         starts: The start state's number; several where the values of independent parts add up.
         decisions: The name of each decision in a period.
-        action_names: Names for the actions 0, 1, ..., where they have any.
+        action_names: For each decision, the names of the actions 0, 1, ..., or None.
         phase: The variable that counts a period's decisions from 1, where it has several.
         period: What the model calls its unit of time.
         settings: Choices outside the MDP that the model made before it was solved.
@@ -60,7 +70,7 @@ class Description:
     starts: Array
     maximize: bool = False
     decisions: tuple[str, ...] = ("action",)
-    action_names: list[Any] | None = None
+    action_names: Sequence[list[Any] | None] = (None,)
     accounts: Accounts = field(default_factory=Accounts)
     phase: str | None = None
     period: str = "period"
@@ -77,19 +87,30 @@ class Description:
     def objective(self) -> str:
         return "reward" if self.maximize else "cost"
 
-    def action(self, number: int) -> Any:
-        """An action as users see it."""
-        return int(number) if self.action_names is None else self.action_names[number]
+    def _step(self, state: int) -> int:
+        return self.space.state(state)[self.phase] - 1 if self.phase else 0
 
-    def action_number(self, action: Any) -> int:
-        return action_number(action, self.action_names)
+    def names(self, state: int) -> list[Any] | None:
+        """The names of the actions in a numbered state, if they have any."""
+        return self.action_names[self._step(state)] if any(self.action_names) else None
+
+    def action(self, state: int, number: int) -> Any:
+        """An action as users see it."""
+        names = self.names(state)
+        return names[number] if names else int(number)
+
+    def actions(self, state: int, numbers: Iterable[int]) -> list[Any]:
+        return [self.action(state, number) for number in numbers]
+
+    def action_number(self, state: int, action: Any) -> int:
+        return action_number(action, self.names(state))
 
     def decision(self, state: int) -> str:
         """The name of the decision that is taken in a numbered state."""
-        return self.decisions[self.space.state(state)[self.phase] - 1 if self.phase else 0]
+        return self.decisions[self._step(state)]
 
     def pair_text(self, state: int, action: int) -> str:
-        return f"state {self.space.text(state)}, action {self.action(action)!r}"
+        return f"state {self.space.text(state)}, action {self.action(state, action)!r}"
 
     def export(self) -> dict[str, Any]:
         return vars(self) | {"space": self.space.export(), "accounts": vars(self.accounts)}

@@ -16,6 +16,15 @@ from dpsolve.support.records import views
 from dpsolve.support.table import cell_text
 
 
+class State(dict[str, Any]):
+    """A state's variables, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
 class Layout:
     """Named integer variables, each a number or an array, laid end to end in one row."""
 
@@ -30,7 +39,7 @@ class Layout:
         self.positions = dict(views(np.arange(self.width), self.shapes))
 
     def describe(self, row: Array) -> dict[str, Any]:
-        return {name: view.tolist() for name, view in views(row, self.shapes) if view.size}
+        return State({name: view.tolist() for name, view in views(row, self.shapes) if view.size})
 
     def text(self, row: Array) -> str:
         return f"({cell_text(self.describe(row))})"

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dpsolve.mdp.core import MDP
-from dpsolve.mdp.space import Listed
+from dpsolve.mdp.space import Layout, Listed
 from dpsolve.mdp.step import Step, csr, row_sums, with_data
 from dpsolve.models import stepping as at
-from dpsolve.models.exploration import EDGES, ENTRIES, NODES, Exploration
+from dpsolve.models.exploration import EDGES, ENDED, ENTRIES, NODES, Exploration
 from dpsolve.models.program import Program
 from dpsolve.support import memory
 from dpsolve.support.arrays import EPSILON, Array, items_of, offsets
@@ -70,7 +70,7 @@ class _Assembly:
         nodes, edges, entries = graph.count[[NODES, EDGES, ENTRIES]]
         self.keys = self.arrays["keys"][:nodes]
         rest = range(2 + self.schema.layout.width, graph.width)
-        order = _sorting(self.keys, [0, *(2 + column for column in self.schema.order), *rest, 1])
+        order = _sorting(self.keys, [0, *(2 + column for column in self.schema.order), 1, *rest])
         starts = offsets(np.bincount(self.keys[:, 0], minlength=len(self.schema.stages)))
         self.layers = np.split(order, starts[1:-1])
         self.rank = np.empty(nodes, np.int32)
@@ -136,10 +136,16 @@ class _Assembly:
         nodes = np.concatenate([self.layers[k] for k in stages])
         rows = self.keys[nodes, 2 : 2 + schema.layout.width]
         space = Listed(schema.layout, rows, schema.order)
+        if self.keys[:, 1].any():
+            # A policy that depends on the period meets the same state in several.
+            layout, order = (
+                Layout(schema.layout.shapes | {"in_period": ()}),
+                [*schema.order, rows.shape[1]],
+            )
+            space = Listed(layout, np.column_stack([rows, self.keys[nodes, 1]]), order)
         about = self.program.model._describe(space, self.rank[starts].astype(np.int64))
-        return MDP(
-            steps, about, final=self._final(rows[: steps[0].states]), cost_error=self.cost_error
-        )
+        ended = np.flatnonzero(self.arrays["parent"][nodes] == ENDED)
+        return MDP(steps, about, ended, self._final(rows[: steps[0].states]), self.cost_error)
 
     def _final(self, rows: Array) -> Array | None:
         if self.schema.system.final is None:

@@ -41,9 +41,11 @@ class Distribution:
             )
         if (outcomes % 1).any() or np.abs(outcomes).max(initial=0) >= 2**31:
             raise InvalidModel("A distribution's values must be whole numbers below 2^31.")
-        if (weights < 0).any() or abs(weights.sum() - 1) > SUM_SLACK:
+        if (weights < 0).any():
+            raise InvalidModel(f"A probability is {weights.min():g}, but none may be negative.")
+        if abs(weights.sum() - 1) > SUM_SLACK:
             raise InvalidModel(
-                f"Probabilities must not be negative and must sum to 1, but these sum to "
+                "Probabilities must sum to 1, but these sum to "
                 f"{weights.sum():.10g}. Write thirds as 1/3."
             )
         self.values, which = np.unique(outcomes[weights > 0].astype(np.int64), return_inverse=True)

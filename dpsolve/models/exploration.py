@@ -15,6 +15,8 @@ from dpsolve.support.records import Record
 # Entries of `count`: the nodes, edges and tally entries stored, the next node to expand, the room
 # that it needs, and the action or outcome being tried.
 NODES, EDGES, ENTRIES, NEXT, ROOM, VALUE = range(6)
+# A chance node's parent is the edge that found it. This takes its place in a terminal state.
+ENDED = -1
 
 
 class Exploration:
@@ -118,7 +120,7 @@ class Exploration:
                 np.searchsorted(self.arrays["first"][:node][: self.count[NEXT]], edge, "right") - 1
             )
             action = int(self.arrays["weight"][edge])
-        taken = f", action {self.program.action_text(action)}" * (action != _NOTHING)
+        taken = f", action {self.program.action_text(keys[node, 0], action)}" * (action != _NOTHING)
         return (
             f"state {schema.layout.text(keys[node, 2 : 2 + schema.layout.width])}{taken}{outcome}"
         )
@@ -250,7 +252,7 @@ def _expand_decision(p: Any, g: Any, node: int) -> bool:
         action = g.count[VALUE] = start + i * step if step else p.listed[i]
         _load(p, g, node)
         if over:
-            p.state[len(p.state) - 1], p.tally[last] = 1, 1.0
+            p.state[len(p.state) - 1], p.tally[last], g.parent[node] = 1, 1.0, ENDED
         else:
             at.apply(p, k, action)
         target = _arrive(p, g, node, 1.0)

@@ -23,6 +23,7 @@ from dpsolve.support.archive import plain
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
 from dpsolve.support.files import located, relative_to
+from dpsolve.support.numbers import typed_number
 
 _CONSTANTS = (int, float, str, tuple, list, dict, range, np.ndarray, Distribution)
 
@@ -47,6 +48,9 @@ class Model(BaseModel):
     _key: ClassVar[str] = ""
 
     def __init__(self, **parameters: Any) -> None:
+        for name, field in type(self).model_fields.items():
+            if field.annotation is float and name in parameters:
+                parameters[name] = typed_number(parameters[name])
         try:
             super().__init__(**parameters)
         except ValidationError as error:
@@ -85,6 +89,16 @@ class Model(BaseModel):
         """A state as users give it, as a row of variables."""
         return self._schema.row(state)
 
+    def _own_space(self, space: Space) -> Space:
+        """The states of a solution or table, as this model's stages see them."""
+        if space.layout.shapes != self._schema.layout.shapes:
+            raise InvalidModel("This policy is for a model with other state variables.")
+        return space
+
+    def _contents(self) -> Any:
+        """Everything that tells this problem from another, for a checkpoint."""
+        return self._identity
+
     def _shown(self, s: Any) -> Any:
         """A state as a user's policy function receives it."""
         return s
@@ -114,7 +128,7 @@ class Model(BaseModel):
         decisions = tuple(stage.name for stage in schema.decisions.values())
         words = (
             decisions,
-            schema.action_names,
+            list(schema.names.values()),
             schema.accounts,
             schema.phase,
             schema.system.period,

@@ -14,6 +14,7 @@ from dpsolve.models import stepping as at
 from dpsolve.models.interpreter import Mirror
 from dpsolve.models.model import Model
 from dpsolve.models.program import WHOLE, Program
+from dpsolve.solvers.criteria import Criterion
 from dpsolve.solvers.solution import Solution
 from dpsolve.support.archive import write_archive
 from dpsolve.support.arrays import Array
@@ -83,7 +84,7 @@ class Policy:
             at.check_range(program.record)
             while not taken or schema.place.get(stage):
                 action = at.decide(program.record, stage)
-                names = schema.action_names
+                names = schema.names[stage]
                 taken.append((schema.decisions[stage].name, names[action] if names else action))
                 at.apply(program.record, stage, action)
                 stage = at.following(program.record, stage)
@@ -94,6 +95,13 @@ class Policy:
     def action(self, state: Any, period: int = 0) -> Any:
         """What the policy does in `state`."""
         return self.actions(state, period)[0][1]
+
+    def _require_periods(self, criterion: Criterion) -> None:
+        if 1 < self._periods < getattr(criterion, "horizon", np.inf):
+            raise InvalidModel(
+                f"This policy is for {self._periods} periods, so it needs Finite({self._periods}). "
+                "To use one period's actions throughout, pass that row of it."
+            )
 
     def _learned(self) -> dict[str, Any]:
         """What a saved policy needs beyond its name and settings."""
@@ -106,7 +114,8 @@ class Policy:
     def _export(self) -> dict[str, Any]:
         if not self._criterion:
             raise InvalidModel(
-                f"Only rules and trained policies can be saved, and {self.name} is neither."
+                "Saved files hold no code or tables, so only built-in rules and trained policies "
+                f"can be saved, and not {self.name}."
             )
         model, parameters = self.model._identity
         named = {
@@ -119,7 +128,7 @@ class Policy:
 
     def _in(self, model: Model) -> "Policy":
         """This policy as it is, but run in a model that may have other parameters."""
-        if model._identity == self.model._identity:
+        if model == self.model:
             return self
         if model._schema.layout.shapes != self.model._schema.layout.shapes:
             raise InvalidModel(f"{self.name} is for a model with other state variables.")
@@ -150,7 +159,7 @@ class FunctionPolicy(Policy):
                 self.model._shown(mirror.read(program.state.tolist())), **self.settings
             )
             if not isinstance(chosen, list | tuple | np.ndarray):
-                program.result[0] = action_number(chosen, schema.action_names)
+                program.result[0] = action_number(chosen, schema.names[stage])
                 return
             place, count = schema.place[stage], 1
             while schema.place.get(stage + count):
@@ -158,7 +167,7 @@ class FunctionPolicy(Policy):
             if len(chosen) != count:
                 raise InvalidModel(f"the policy gave {len(chosen)} actions for {count} decision(s)")
             program.plan[place : place + count] = [
-                action_number(a, schema.action_names) for a in chosen
+                action_number(a, schema.names[stage + j]) for j, a in enumerate(chosen)
             ]
             program.plan[-1] = 1
 
@@ -172,8 +181,7 @@ class TablePolicy(Policy):
 
     def __init__(self, model: Model, space: Any, actions: Any) -> None:
         super().__init__(model)
-        if space.layout.shapes != model._schema.layout.shapes:
-            raise InvalidModel("This policy is for a model with other state variables.")
+        space = model._own_space(space)
         self.table = np.atleast_2d(actions).astype(np.int32)
         self._periods, self.order = len(self.table), space.order
         none, gridded = np.zeros(0, np.int64), isinstance(space, Grid)
@@ -185,14 +193,15 @@ class TablePolicy(Policy):
     @classmethod
     def of(cls, model: Model, solution: Solution) -> "TablePolicy":
         policy = cls(model, solution._about.space, solution.policy)
-        policy.name = "optimal"
+        policy.name = "solution"
         return policy
 
     @classmethod
     def of_mapping(cls, model: Model, actions: Mapping[Any, Any]) -> "TablePolicy":
         schema = model._schema
         rows = np.array([model._row(state) for state in actions])
-        numbers = np.array([action_number(a, schema.action_names) for a in actions.values()])
+        names = [schema.names[schema.stage_of(row)] for row in rows]
+        numbers = np.array(list(map(action_number, actions.values(), names)))
         order = np.lexsort(rows[:, schema.order[::-1]].T)
         return cls(model, Listed(schema.layout, rows[order], schema.order), numbers[order])
 

@@ -102,36 +102,36 @@ class Program:
                 list(self.schema.decisions).index(k) + 1,
                 self.schema.place[k],
             )
-            self._actions(row, (self._reduced and stage.candidates) or stage.actions, extra)
-            names = self.schema.action_names
+            names = self.schema.names[k]
+            self._actions(row, (self._reduced and stage.candidates) or stage.actions, extra, names)
         else:
             self._outcomes(row, stage, extra)
 
         def apply(value: int) -> None:
             self.python.change(stage.apply, *extra, before=[names[value] if names else value])
 
-        if self.compiles(stage.apply):
+        # Compiled code would get a named action as a number.
+        if self.compiles(stage.apply) and not names:
             routine = self.compile(stage.apply, types.none, WHOLE, self.t.type, WHOLE)
         else:
             routine = self.interpret(apply)
         row[at.APPLY : at.APPLY + 2] = routine
         return row
 
-    def _actions(self, row: Array, actions: Any, extra: tuple[int, ...]) -> None:
-        if self.compiles(actions):
+    def _actions(self, row: Array, actions: Any, extra: tuple[int, ...], names: Any) -> None:
+        if self.compiles(actions) and not names:
             row[at.ASK : at.ASK + 2] = self.compile(actions, types.range_state64_type, WHOLE)
         elif callable(actions):
             row[at.ASK] = self.interpret(
-                lambda _: self._list(actions(self.python.current(), *extra))
+                lambda _: self._list(actions(self.python.current(), *extra), names)
             )[0]
         elif isinstance(actions, range) and actions.step == 1:
             row[at.FIRST], row[at.COUNT] = actions.start, len(actions)
         else:
             fixed = list(actions)
-            row[at.ASK] = self.interpret(lambda _: self._list(fixed))[0]
+            row[at.ASK] = self.interpret(lambda _: self._list(fixed, names))[0]
 
-    def _list(self, actions: Iterable[Any]) -> None:
-        names = self.schema.action_names
+    def _list(self, actions: Iterable[Any], names: Any) -> None:
         if isinstance(actions, range) and not names:
             self.result[:3] = actions.start, actions.stop, actions.step
             return
@@ -206,8 +206,8 @@ class Program:
         self.state[: len(row)] = row
         return self.schema.stage_of(row)
 
-    def action_text(self, action: int) -> str:
-        names = self.schema.action_names
+    def action_text(self, stage: int, action: int) -> str:
+        names = self.schema.names[stage]
         return repr(names[action] if names and 0 <= action < len(names) else int(action))
 
     def fault(self, error: Exception, place: str = "") -> InvalidModel:
@@ -216,11 +216,14 @@ class Program:
         row = self.state[: layout.width]
         place = place or f"state {layout.text(row)}"
         if isinstance(error, at.Forbidden):
-            stage, action = int(self.clock[1]), self.action_text(self.result[3])
+            stage = int(self.clock[1])
+            action = self.action_text(stage, self.result[3])
             count = int(at.count_actions(self.record, stage))
-            some = [self.action_text(at.nth_action(self.record, i)) for i in range(min(count, 6))]
+            some = [
+                self.action_text(stage, at.nth_action(self.record, i)) for i in range(min(count, 6))
+            ]
             if count > 6:
-                some.append(f"... {self.action_text(at.nth_action(self.record, count - 1))}")
+                some.append(f"... {self.action_text(stage, at.nth_action(self.record, count - 1))}")
             listed = ", ".join(some) or "none"
             cause = f"the policy chose {action}, but the allowed actions are {listed}"
         elif isinstance(error, at.OutOfRange):

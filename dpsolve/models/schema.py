@@ -45,7 +45,7 @@ class Schema:
         self._lay_out_state()
         self._lay_out_tallies()
         self.durations = self._durations()
-        self.action_names = self._action_names()
+        self.names = dict(zip(self.decisions, self._action_names(), strict=True))
         # A block is a run of decisions with no chance between them, which may be planned at once.
         self.place = dict.fromkeys(self.decisions, 0)
         for k in self.decisions:
@@ -111,12 +111,14 @@ class Schema:
             raise InvalidModel("The decisions' durations are shares of a period and must sum to 1.")
         return shares
 
-    def _action_names(self) -> list[Any] | None:
-        names: list[Any] = []
+    def _action_names(self) -> list[list[Any] | None]:
+        """Each decision's names. They are numbered together, so equal names have equal numbers."""
+        own = []
         for stage in self.decisions.values():
             fixed = stage.actions if isinstance(stage.actions, list | tuple) else ()
-            names += [name for name in (*stage.names, *fixed) if isinstance(name, str)]
-        return list(dict.fromkeys(names)) or None
+            own.append([name for name in (*stage.names, *fixed) if isinstance(name, str)])
+        shared = list(dict.fromkeys(name for names in own for name in names))
+        return [shared if names else None for names in own]
 
     def grid(self) -> Grid:
         """Every state in the declared ranges."""

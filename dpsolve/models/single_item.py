@@ -150,6 +150,12 @@ class SingleItem(Model):
         return self._variant(_by_position=True) if reduces else self
 
     def _instance(self, criterion: Criterion) -> "SingleItem":
+        if getattr(criterion, "terminal_values", None) is not None:
+            # Terminal values can make any stock worth having, so no limit on it is safe.
+            if self.storage is None:
+                raise InvalidModel("With terminal_values, give a storage limit.")
+            deep = self.backlog_limit is None and not self._lost
+            return self._variant(backlog_limit=self._safe_backlog(criterion)) if deep else self
         given = [limit for limit in (self.max_order, self.storage) if limit is not None]
         unit = math.gcd(*self.demand.values.tolist(), *given) or 1
         changes: dict[str, Any] = {"_unit": unit} | self._upper_limits(unit)

@@ -10,14 +10,15 @@ import scipy.sparse as sp
 from pydantic import BeforeValidator
 
 from dpsolve.mdp.core import MDP
+from dpsolve.mdp.space import Grid, Space
 from dpsolve.mdp.step import Step, join
 from dpsolve.models.distributions import Distribution
-from dpsolve.models.interpreter import Mirror
 from dpsolve.models.model import Model
 from dpsolve.models.system import Chance, Decision, System
-from dpsolve.solvers.criteria import Criterion
+from dpsolve.solvers.criteria import Average, Criterion
 from dpsolve.solvers.operator import Operator
 from dpsolve.solvers.screened import explicit_operator
+from dpsolve.support.checkpoint import fingerprint
 from dpsolve.support.errors import InvalidModel, unknown
 from dpsolve.support.files import located
 from dpsolve.support.sheets import Row, read_sheet
@@ -55,11 +56,11 @@ class Tabulated(Model):
 
     def define(self) -> System:
         about, (matrix,), flat = self._mdp.about, self._flat.factors, self._flat
-        names, ends, rows = about.action_names, set(self._mdp.terminal.tolist()), {}
+        names, ends, rows = about.action_names[0], set(self._mdp.terminal.tolist()), {}
 
         def actions(s: Any) -> list[Any]:
             return list(
-                map(about.action, flat.action[flat.first[s.state] : flat.first[s.state + 1]])
+                about.actions(s.state, flat.action[flat.first[s.state] : flat.first[s.state + 1]])
             )
 
         def act(s: Any, action: Any, tally: Any) -> None:
@@ -77,6 +78,10 @@ class Tabulated(Model):
             if self._mdp.timed:
                 tally.time = flat.times[0][entry] if flat.times else flat.durations[s.pair]  # type: ignore[index]
 
+        def close(s: Any, tally: Any) -> None:
+            setattr(tally, about.objective, about.sign * closing[s.state])
+
+        closing = self._operator(Average()).final_costs()
         named = [str(name) for name in names or ()] if names and isinstance(names[0], str) else ()
         return System(
             start=[{"state": start} for start in about.starts],
@@ -84,17 +89,26 @@ class Tabulated(Model):
             stages=[Decision(about.decisions[0], actions, act, names=named), Chance(entries, move)],
             terminal=(lambda s: s.state in ends) if ends else None,
             timed=self._mdp.timed,
+            final=close if closing.any() else None,
             **{about.objective + "s": [about.objective]},  # type: ignore[arg-type]
         )
 
     def _row(self, state: Any) -> Any:
         return np.array([self._mdp.about.space.index(state)])
 
+    def _own_space(self, space: Space) -> Space:
+        own = self._mdp.about.space
+        if space.layout.shapes == {"state": ()} and space.names in (None, own.names):
+            return space
+        if fingerprint(space.export()) != fingerprint(own.export()):
+            raise InvalidModel("This policy is for a problem with other states.")
+        return Grid.numbered(own.size)
+
+    def _contents(self) -> Any:
+        return self._mdp.export()
+
     def _shown(self, s: Any) -> Any:
-        space = self._mdp.about.space
-        if "state" in space.layout.shapes:
-            return space.state(s.state)
-        return Mirror("State", space.layout).read(space.rows(np.array([s.state]))[0].tolist())
+        return self._mdp.about.space.state(s.state)
 
 
 class Table(Tabulated):

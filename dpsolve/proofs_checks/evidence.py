@@ -51,7 +51,10 @@ class Evidence:
         vectors = [*answer.ahead, answer.operator.backup(answer.ahead[0])]
         self._scale = max(peak(vector[np.isfinite(vector)]) for vector in vectors)
         self._noise = answer.operator.rounding(self._scale, self._scale)
-        self.tie, self.window = 10 * self._noise, 1e-5 * self._scale
+        # One huge value makes the rounding large, which is no reason to overlook the others.
+        sizes = np.abs(vectors[-1][np.isfinite(vectors[-1]) & (vectors[-1] != 0)])
+        usual = float(np.median(sizes)) if len(sizes) else np.inf
+        self.tie, self.window = min(10 * self._noise, 1e-7 * usual), 1e-5 * self._scale
         self._near: dict[int, ActionValues] = {}
 
     @cached_property

@@ -109,6 +109,10 @@ class Scope:
             return self.layout.positions[node.id][..., None]
         if node.id in self.layout.columns:
             return np.array([self.layout.columns.index(node.id)])
+        if node.id in self.known:
+            raise InvalidModel(
+                f"{node.id} is not a state variable, so a claim cannot move along it."
+            )
         raise unknown("name", node.id, [*self.layout.shapes, *self.known])
 
     def _pick(self, entries: Any, index: ast.expr) -> Array:

@@ -28,7 +28,8 @@ class Points:
         about = self.about = evidence.about
         self.space, shapes = about.space, dict(about.space.layout.shapes)
         words = names_in(claim.subject) - shapes.keys()
-        self.topic = _topic(words, claim, about.decisions)
+        self.word = _subject_word(words, about.decisions)
+        self.topic = "q" if self.word == "action_value" else self.word
         self.size, used = self.space.size, set().union(*map(names_in, self._nodes()))
         self.decision = next(
             (name for name in about.decisions if name in used - shapes.keys()), None
@@ -105,6 +106,8 @@ class Patch:
         self.whole, self.points, self.rows, self.known = whole, points, rows, known
         self.scope, about = Scope(whole.layout, rows, known), whole.about
         self.inside = points >= 0
+        if (bent := whole.evidence.solution._cut_off) is not None:
+            self.inside &= ~bent[whole.period, whole.states(points)]
         if whole.claim.where:
             self.inside &= self.scope.number(whole.claim.where).astype(bool) & self.scope.valid
         if whole.decision and len(set(about.decisions)) > 1:
@@ -113,7 +116,7 @@ class Patch:
 
     def subject(self, figures: Any) -> Array:
         """The claim's subject, with `figures` for the action, value or action value in it."""
-        scope = Scope(self.whole.layout, self.rows, self.known | {self.whole.topic: figures})
+        scope = Scope(self.whole.layout, self.rows, self.known | {self.whole.word: figures})
         found = scope.number(self.whole.claim.subject)
         self.inside &= scope.valid
         return found
@@ -124,7 +127,7 @@ class Patch:
         weight = float(one[0] - zero[0])
         if not weight or not np.allclose([one - zero, (three - zero) / 3], weight):
             raise InvalidModel(
-                f"The subject must be a fixed multiple of {self.whole.topic}, plus state terms."
+                f"The subject must be a fixed multiple of {self.whole.word}, plus state terms."
             )
         return weight
 
@@ -192,9 +195,9 @@ def _numeric(value: Any) -> bool:
     )
 
 
-def _topic(words: set[str], claim: Claim, decisions: tuple[str, ...]) -> str:
-    choices = list(dict.fromkeys(["q", "value", *decisions, "action"]))
+def _subject_word(words: set[str], decisions: tuple[str, ...]) -> str:
+    choices = list(dict.fromkeys(["q", "action_value", "value", *decisions, "action"]))
     found = [word for word in choices if word in words]
-    if not found or (len(found) > 1 and found[0] != "q"):
+    if not found or (len(found) > 1 and found[0] not in choices[:2]):
         raise InvalidModel(f"The subject must hold exactly one of: {', '.join(choices)}.")
     return found[0]

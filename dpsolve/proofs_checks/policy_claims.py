@@ -90,7 +90,7 @@ def witness(points: Points, groups: Array, doubt: float, reason: str) -> dict[st
     rows = [
         {
             "state": about.space.state(states[k]),
-            "optimal_actions": list(map(about.action, action[(owner == k) & (loss <= doubt)])),
+            "optimal_actions": about.actions(states[k], action[(owner == k) & (loss <= doubt)]),
             "margin": float(leads[k]) if np.isfinite(leads[k]) else None,
         }
         for k in which.reshape(groups.shape)[best]

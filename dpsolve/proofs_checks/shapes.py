@@ -59,8 +59,8 @@ class Fit:
 def _words(fit: Fit, about: Description, variable: str) -> str | None:
     for action in fit.lowest:
         if fit.allows(action).all():
-            return f"always {about.action(action)}"
-    numeric = about.action_names is None and about.space.names is None
+            return f"always {about.action(0, action)}"
+    numeric = not any(about.action_names) and about.space.names is None
     for shape in ("base-stock", "(s, S)", "capped base-stock") if numeric else ():
         if settings := fit.settings(shape):
             listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
@@ -69,7 +69,7 @@ def _words(fit: Fit, about: Description, variable: str) -> str | None:
         point = (
             about.space.names[settings["threshold"]] if about.space.names else settings["threshold"]
         )
-        below, above = (about.action(settings[key]) for key in ("below", "from"))
+        below, above = (about.action(0, settings[key]) for key in ("below", "from"))
         return f"threshold: {below} below {variable} {point}, and {above} from there on"
     return None
 
@@ -89,10 +89,17 @@ def shape(solution: Solution, period: int = 0) -> str | None:
         <= np.repeat(np.minimum.reduceat(cost, first[:-1]), np.diff(first)) + solution._tie_margin
     )
     rows, columns, owner = about.space.rows(states), about.space.layout.columns, owners(first)
+    telling = (
+        np.ones(len(states), np.bool_) if solution._cut_off is None else ~solution._cut_off[period]
+    )
+    if not solution._operator.matrix_free:
+        telling[solution._operator.explicit().terminal] = False
     # Independent parts are told apart by the variables in which their starts differ.
     apart, found = np.ptp(rows[about.starts], axis=0) > 0, []
     for start in about.starts:
-        part = (rows[:, apart] == rows[start, apart]).all(axis=1)
+        part = (rows[:, apart] == rows[start, apart]).all(axis=1) & telling
+        if not part.any():
+            return None
         levels = {columns[c]: rows[part, c] for c in np.flatnonzero(~apart)}
         levels = (
             {"sum of the variables": sum(levels.values())} if len(levels) > 1 else {}

@@ -24,13 +24,12 @@ class Inequalities:
 
     @property
     def slack(self) -> Any:
-        with np.errstate(invalid="ignore"):
-            return sum(w * f for w, f in zip(self.weights, self.figures, strict=True)) + self.room
+        return sum(w * f for w, f in zip(self.weights, self.figures, strict=True)) + self.room
 
 
 def _figures(patch: Patch) -> Array:
     figures = patch.subject(patch.whole.figures[patch.points])
-    return np.where(patch.inside & np.isfinite(figures), figures, np.nan)
+    return np.where(patch.inside, figures, np.nan)
 
 
 def _stated(
@@ -117,11 +116,16 @@ def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
 
 
 def judge(points: Points) -> Finding:
+    with np.errstate(invalid="ignore"):  # Infinite values cannot be compared with each other.
+        return _judge(points)
+
+
+def _judge(points: Points) -> Finding:
     evidence, finding = points.evidence, Finding()
     for patch in points.patches():
         for batch in _inequalities(patch):
             slack, gross = batch.slack, abs(patch.weight()) * sum(map(np.abs, batch.weights))
-            finding.checked += int(np.isfinite(slack).sum())
+            finding.checked += int((~np.isnan(slack)).sum())
             suspect = slack < -gross * evidence.tie
             if not suspect.any():
                 continue
@@ -134,7 +138,7 @@ def judge(points: Points) -> Finding:
                 worst = failing[slack[failing].argmin()]
                 witness = {
                     "states": _described(points, batch, worst),
-                    "margin": float(-slack[worst]),
+                    "margin": float(min(-slack[worst], 1e300)),
                 }
                 witness |= {"error": float(errors[worst]), "reason": batch.words}
                 finding.add(Finding(0, len(failing), visited, 0, witness))
@@ -144,10 +148,13 @@ def judge(points: Points) -> Finding:
 def _described(points: Points, batch: Inequalities, row: int) -> list[dict[str, Any]]:
     about, rows = points.about, []
     for part, figures in zip(batch.points, batch.figures, strict=True):
-        taken = {"action": about.action(points.action[part[row]])} if points.topic == "q" else {}
+        state = points.states(part[row])
+        taken = (
+            {"action": about.action(state, points.action[part[row]])} if points.topic == "q" else {}
+        )
         rows.append(
             {
-                "state": about.space.state(points.states(part[row])),
+                "state": about.space.state(state),
                 **taken,
                 "value": float(figures[row]),
             }

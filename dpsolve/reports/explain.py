@@ -119,7 +119,7 @@ class _Teacher:
                     if k == 0
                     else [None, None]
                 )
-                rows.append([*lead, self.about.action(pair.action), self.shown(cost), mark])
+                rows.append([*lead, self.about.action(s, pair.action), self.shown(cost), mark])
         return Table(
             [
                 "state",

@@ -57,7 +57,7 @@ def _solution(content: dict[str, Any]) -> Solution:
     )
     sizes = {len(values) for values in answer.ahead}
     if sizes != {answer.operator.size} or (
-        answer.slots is not None and len(answer.slots) != operator.steps[-1]
+        answer.slots is not None and answer.slots.shape[-1] != operator.steps[-1]
     ):
         raise ValueError("its arrays do not fit its problem")
     effort = Effort(

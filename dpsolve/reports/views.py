@@ -67,7 +67,7 @@ def _grid(solution: Solution, row: Array, decision: str) -> Table | None:
         [
             int(level),
             *(
-                about.action(solution._actions(0, np.array([s]))[0]) if s >= 0 else None
+                about.action(s, solution._actions(0, np.array([s]))[0]) if s >= 0 else None
                 for s in states
             ),
         ]
@@ -89,7 +89,7 @@ def _runs(solution: Solution) -> Table:
     rows = [
         [
             text(a) if a == b else f"{text(a)} to {text(b).rpartition('= ')[2]}",
-            about.action(actions[a]),
+            about.action(a, actions[a]),
         ]
         for a, b in zip(starts[: 2 * _MOST_LINES], ends, strict=False)
     ]
@@ -103,7 +103,11 @@ def _most_visited(solution: Solution) -> Table:
     states = np.argsort(-visits, kind="stable")[:12]
     actions = solution._actions(0, states)
     rows = [
-        [about.space.state(s), f"{about.decision(s)} {about.action(a)}", round(float(visits[s]), 4)]
+        [
+            about.space.state(s),
+            f"{about.decision(s)} {about.action(s, a)}",
+            round(float(visits[s]), 4),
+        ]
         for s, a in zip(states, actions, strict=True)
     ]
     return Table(["state", "decision", "frequency"], rows, "The most visited states")

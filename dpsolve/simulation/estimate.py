@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dpsolve.mdp.description import cut_notes
 from dpsolve.models.policy import Policy
 from dpsolve.simulation.runs import REPORTING, Runner, streams
 from dpsolve.solvers.criteria import Average, Criterion, Discounted, Finite, Total
@@ -119,13 +120,12 @@ def summary(runner: Runner, criterion: Criterion, totals: Array) -> tuple[Array,
         raise InvalidModel("A simulated cost or reward is infinite or not a number.")
     if not isinstance(criterion, Average):
         return objective.sum(axis=1), tallies.sum(axis=1).mean(axis=0)
-    mean_time = elapsed.mean(axis=0)
-    if not mean_time.all():
+    if not elapsed.all():
         raise InvalidModel("No time passes in this model. Add to tally.time, or drop timed=True.")
-    rate = objective.mean(axis=0) / mean_time
-    # The delta method for a ratio of means; with equal lengths these are the plain means.
-    samples = rate + (objective - rate * elapsed) / mean_time
-    return samples.sum(axis=1), (tallies.mean(axis=0) / mean_time[:, None]).sum(axis=0)
+    # Each run has its own rate, since runs may settle in classes whose steps differ in length.
+    return (objective / elapsed).sum(axis=1), (tallies / elapsed[..., None]).sum(axis=1).mean(
+        axis=0
+    )
 
 
 def run_totals(
@@ -152,6 +152,7 @@ def estimate(
 ) -> Estimate:
     """Simulate on the reporting streams. `spread` may run batches of replications elsewhere."""
     began, runner = time.perf_counter(), Runner(policy)
+    policy._require_periods(criterion)
     replications, warm_up, periods = lengths.filled(runner, criterion)
     numbers = streams(seed, REPORTING, replications)
     if spread is None:
@@ -169,7 +170,7 @@ def estimate(
         notes = _drift(runner, criterion, numbers[:8], warm_up, periods, samples[:8])
     elif isinstance(criterion, Discounted) and lengths.periods:
         notes = [f"Only the first {periods:,} periods are counted."]
-    seconds = time.perf_counter() - began
+    seconds, notes = time.perf_counter() - began, notes + cut_notes(measures)
     return Estimate(
         value, value - reach, value + reach, measures, samples, periods, warm_up, seconds, notes
     )

@@ -2,34 +2,59 @@
 
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
 from dpsolve.mdp.core import MDP
 from dpsolve.models.builder import build_mdp
-from dpsolve.models.policy import Policy, TablePolicy
+from dpsolve.models.policy import FunctionPolicy, Policy, TablePolicy
 from dpsolve.models.table import Tabulated
+from dpsolve.solvers.answer import Answer
 from dpsolve.solvers.criteria import Average, Criterion, Finite
+from dpsolve.solvers.explicit import Explicit
+from dpsolve.solvers.finite import closing_costs
 from dpsolve.solvers.run import AUTO, TOLERANCE
-from dpsolve.solvers.solution import Solution
+from dpsolve.solvers.solution import Effort, Solution
 from dpsolve.solvers.solve import solve
-from dpsolve.support.arrays import owners
+from dpsolve.support.arrays import Array, owners, peak
 from dpsolve.support.errors import InvalidModel
 
 
-def chain_of(policy: Policy, limit: int = 2**30) -> MDP:
-    """The MDP in which the policy's action is the only one."""
-    model = policy.model
-    if not isinstance(model, Tabulated) or policy._periods > 1:
-        return build_mdp(model, policy, limit=limit)
-    mdp = model._mdp
-    if isinstance(policy, TablePolicy) and len(policy.table[0]) == mdp.states:
-        chosen = policy.table[0].copy()
-        chosen[mdp.terminal] = mdp.action[mdp.first[mdp.terminal]]
+def exact_value(
+    policy: Policy, criterion: Criterion, tolerance: float = TOLERANCE, limit: int = 2**30
+) -> Solution:
+    """Solve the policy's chain. `limit` caps the stage-states that building it may take."""
+    began, model = time.perf_counter(), policy.model
+    policy._require_periods(criterion)
+    if isinstance(model, Tabulated) and isinstance(criterion, Finite) and policy._periods > 1:
+        result = _period_by_period(policy, criterion)
+    elif isinstance(model, Tabulated):
+        result = solve(model._mdp.only(_pairs(policy, 0)), criterion, AUTO, tolerance)
+    elif isinstance(criterion, Average) and (window := model._window()):
+        result = _over_window(build_mdp(model, policy, limit=limit), *window)
     else:
-        chosen, space = mdp.action[mdp.first[:-1]], mdp.about.space
-        for state in np.setdiff1d(np.arange(mdp.states), mdp.terminal):
-            chosen[state] = mdp.about.action_number(policy.action(space.state(state)))
+        chain = build_mdp(model, policy, limit=limit)
+        result = solve(chain, _for_chain(criterion, policy, chain), AUTO, tolerance)
+    result.model, result.seconds = model, time.perf_counter() - began
+    return result
+
+
+def _pairs(policy: Policy, period: int) -> Array:
+    """The pair that a policy takes in each state of an explicit MDP."""
+    model, mdp = policy.model, policy.model._mdp
+    chosen, moving = mdp.action[mdp.first[:-1]], np.setdiff1d(np.arange(mdp.states), mdp.terminal)
+    if isinstance(policy, TablePolicy) and policy.table.shape[1] == mdp.states:
+        chosen[moving] = policy.table[period, moving]
+    else:
+        for state in moving:
+            if isinstance(policy, FunctionPolicy):
+                action = policy.function(
+                    model._shown(SimpleNamespace(state=state)), **policy.settings
+                )
+            else:
+                action = policy.action(mdp.about.space.state(state), period)
+            chosen[state] = mdp.about.action_number(state, action)
     state_of = owners(mdp.first)
     pairs = np.flatnonzero(mdp.action == chosen[state_of])
     for state in np.setdiff1d(np.arange(mdp.states), state_of[pairs])[:1]:
@@ -37,20 +62,38 @@ def chain_of(policy: Policy, limit: int = 2**30) -> MDP:
             f"In state {mdp.about.space.text(state)} the policy chose action {chosen[state]}, "
             "which is not allowed there."
         )
-    return mdp.only(pairs)
+    return pairs
 
 
-def exact_value(
-    policy: Policy, criterion: Criterion, tolerance: float = TOLERANCE, limit: int = 2**30
-) -> Solution:
-    """Solve the policy's chain. `limit` caps the stage-states that building it may take."""
-    began, chain, window = time.perf_counter(), chain_of(policy, limit), policy.model._window()
-    if window and isinstance(criterion, Average):
-        result = _over_window(chain, *window)
-    else:
-        result = solve(chain, criterion, AUTO, tolerance)
-    result.model, result.seconds = policy.model, time.perf_counter() - began
-    return result
+def _period_by_period(policy: Policy, criterion: Finite) -> Solution:
+    mdp, radius, slots = policy.model._mdp, 0.0, []
+    operator = Explicit(mdp, criterion.discount)
+    ahead = [closing_costs(operator, criterion.terminal_values)]
+    for period in reversed(range(criterion.horizon)):
+        pairs = _pairs(policy, period)
+        slots.append(pairs - mdp.first[:-1])
+        ahead.append(Explicit(mdp.only(pairs), criterion.discount).backup(ahead[-1]))
+        radius += 2 * operator.rounding(peak(ahead[-2]), peak(ahead[-1]))
+    answer = Answer(operator, ahead[-2::-1], np.array(slots[::-1]), radius, resolved=True)
+    return Solution(
+        operator, criterion, answer, Effort("backward-induction", criterion.horizon, 0, [])
+    )
+
+
+def _for_chain(criterion: Criterion, policy: Policy, chain: MDP) -> Criterion:
+    """The criterion, with any terminal array moved from the model's states to the chain's."""
+    given = getattr(criterion, "terminal_values", None)
+    if not isinstance(criterion, Finite) or callable(given) or not np.ndim(given):
+        return criterion
+    operator = policy.model._operator(criterion)
+    space, closing = operator.about.space, operator.about.sign * closing_costs(operator, given)
+    rows = chain.about.space.rows(np.arange(chain.steps[0].states))
+    states = space.find(rows[:, : space.layout.width]) - operator.anchors.start
+    if states.min() < 0:
+        raise InvalidModel(
+            "The policy leaves the states of terminal_values. Give it as a function."
+        )
+    return replace(criterion, terminal_values=closing[states])
 
 
 def _over_window(chain: MDP, first: int, stop: int) -> Solution:
@@ -58,9 +101,7 @@ def _over_window(chain: MDP, first: int, stop: int) -> Solution:
     before, after = (solve(chain, Finite(horizon)) for horizon in (first, stop))
     length, radius = stop - first, before._answer.radius + after._answer.radius
     gain = chain.about.sign * (after.values - before.values) / length
-    answer = replace(
-        after._answer, ahead=after._answer.ahead[:1], gain=gain, radius=radius, slots=after._slots()
-    )
+    answer = Answer(after._operator, after._answer.ahead[:1], after._slots(), radius, gain)
     result = Solution(after._operator, Average(), answer, after._effort)
     result.measures = chain.about.accounts.measures(
         (after._flow.totals() - before._flow.totals()) / length

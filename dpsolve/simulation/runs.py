@@ -96,6 +96,17 @@ def clear(p: Any) -> None:
 
 
 @lean
+def _idle(p: Any, k: int) -> int:
+    """Go on to the next decision with nothing done, as the builder does in a terminal state."""
+    p.tally[len(p.tally) - 1] += 1.0
+    k = at.following(p, k)
+    while p.table[k, at.STEP] == 0:
+        k = at.following(p, k)
+    p.clock[0] += k == 0
+    return k
+
+
+@lean
 def _replicate(
     p: Any,
     starts: Array,
@@ -112,34 +123,31 @@ def _replicate(
     for row in rows:
         for part in range(len(starts)):
             restart(p, starts[part])
-            totals, stream, weight, k, line = (
-                out[row, part],
-                numbers[row] + part * stride,
-                1.0,
-                0,
-                0,
-            )
-            p.clock[0] = 0
+            totals, stream = out[row, part], numbers[row] + part * stride
+            weight, k, line, p.clock[0] = 1.0, 0, 0, 0
             while p.clock[0] < warm_up + periods:
-                if at.ended(p):
-                    totals[last + 1] = 1.0
-                    totals[last] += warm_up + periods - max(p.clock[0], warm_up)
-                    break
                 period, share = p.clock[0], p.durations[p.table[k, at.STEP] - 1]
-                if k == 0:
-                    at.check_range(p)
-                action = at.decide(p, k)
-                if len(path):
-                    path[line, 0], path[line, -2] = period, action
-                    at.copy(p.state, path[line, 1:-2])
-                k = at.take(p, k, action, stream)
+                if totals[last + 1] or at.ended(p):
+                    if totals[last + 1] and not closing and k == 0:
+                        totals[last] += warm_up + periods - max(period, warm_up)
+                        break
+                    # What is left of the period, or of a finite horizon, passes with no cost.
+                    k, totals[last + 1] = _idle(p, k), 1.0
+                else:
+                    if k == 0:
+                        at.check_range(p)
+                    action = at.decide(p, k)
+                    if len(path):
+                        path[line, 0], path[line, -2] = period, action
+                        at.copy(p.state, path[line, 1:-2])
+                    k = at.take(p, k, action, stream)
+                    if len(path):
+                        path[line, -1], line = p.sign * at.cost(p), line + 1
                 if k == 0 or discount < 1 or len(path):
                     if not p.timed:
                         p.tally[last] = share if discount < 1 or len(path) else 1.0
                     for i in range(last + 1 if period >= warm_up else 0):
                         totals[i] += weight * p.tally[i]
-                    if len(path):
-                        path[line, -1], line = p.sign * at.cost(p), line + 1
                     if discount < 1:
                         weight *= discount ** p.tally[last]
                     clear(p)

@@ -15,7 +15,8 @@ class Answer:
         operator: Gives action values from `ahead`.
         ahead: For each period, the anchors' values after it; one entry if the horizon is endless.
             Under the average criterion they are relative values.
-        slots: The policy, where the horizon is endless.
+        slots: The policy. Over a finite horizon it has a row for each period, or is None for the
+            policy that is greedy in `ahead`.
         radius: How far each value or gain may be from the truth: one number, or one per state.
         gain: Under the average criterion, one number or one per state.
         charge: The gain that is still to be taken off the operator's costs each period.

@@ -101,7 +101,7 @@ def pick_method(operator: Operator) -> str:
 
 def examine(operator: Operator, gauge: Gauge, values: Array, greedy: bool, floor: float) -> Iterate:
     before = peak(values)
-    slack = operator.rounding(before, before) / 2 if greedy else 0.0
+    slack = max(operator.rounding(before, before), floor) / 2 if greedy else 0.0
     backed, slots = operator.improve(values, slack) if greedy else (operator.backup(values), None)
     low, high, least, most = extremes(backed, values)
     noise = max(floor, operator.rounding(before, max(most, -least)))
@@ -164,9 +164,15 @@ def iterate(
         run.stopped = INTERRUPTED
     if run.stopped and run.checkpoint:
         run.checkpoint.put("values", {"values": point.values, "iterations": run.iterations - 1})
-    if point.slots is None and run.stopped != INTERRUPTED:
+    # Where the costs dwarf the values, the slack for ties was too small to cover their rounding.
+    size = peak(point.values)
+    if (
+        point.slots is None or operator.rounding(size, size) < point.noise / 4
+    ) and run.stopped != INTERRUPTED:
         point = examine(operator, gauge, point.values, True, point.noise)
-        if point.width > goal and not point.resolved and not give_up:
+        if point.width > max(goal, run.tolerance) and not (
+            point.resolved or give_up or run.stopped
+        ):
             return iterate(operator, gauge, run, point.values, goal / 2)
     return point
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dpsolve.mdp.core import MDP
 from dpsolve.mdp.graph import Graph
+from dpsolve.mdp.space import Layout
 from dpsolve.mdp.step import join
 from dpsolve.solvers.average import uniform
 from dpsolve.solvers.criteria import Average, Criterion, Finite, Total
@@ -73,3 +75,21 @@ class Flow:
             visits = np.zeros(self.operator.steps[-1])
             self.operator.advance(slots, mass, visits)
             yield visits * self.per_time
+
+
+def near_the_cut(mdp: MDP, slots: list[Array], finite: bool) -> Array | None:
+    """By period, the states from which the policy may soon add to the measure `cut`.
+
+    None if there are none; and also if the start is one, since then the whole result is flagged.
+    """
+    column = Layout(mdp.about.accounts.shapes).positions["cut"].ravel()
+    if not any(step.tallies is not None and step.tallies[:, column].nnz for step in mdp.steps):
+        return None
+    expected, found = np.zeros(mdp.states), []
+    for own in reversed(slots):
+        chain = join(list(mdp.only(mdp.first[:-1] + own).steps))
+        now = chain.tallies[:, column].sum(axis=1)  # type: ignore[index]
+        for _ in range(len(mdp.steps) * (1 if finite else 100)):
+            expected = now + chain.factors[0] @ expected
+        found.append(expected > 1e-13)
+    return None if found[-1][mdp.about.starts].any() or not np.any(found) else np.array(found[::-1])

@@ -197,13 +197,14 @@ class RationalSolution(Tabular):
 
     def optimal_actions(self, state: Any) -> list[Any]:
         """Every action that is exactly optimal in `state`."""
-        return list(map(self._about.action, self._ties[self._about.space.index(state)]))
+        index = self._about.space.index(state)
+        return self._about.actions(index, self._ties[index])
 
     def table(self) -> Table:
         """The values and the optimal actions, with a row for each state."""
         space, action = self._about.space, self._about.action
         rows = [
-            [space.state(s), ", ".join(str(action(a)) for a in self._ties[s]), str(value)]
+            [space.state(s), ", ".join(str(action(s, a)) for a in self._ties[s]), str(value)]
             for s, value in enumerate(self.values)
         ]
         return Table(["state", "optimal actions", "value" if self.bias is None else "gain"], rows)

@@ -1,5 +1,6 @@
 """The result of a solve or of an exact evaluation."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -13,7 +14,8 @@ from dpsolve.mdp.step import join
 from dpsolve.solvers import criteria
 from dpsolve.solvers.answer import Answer
 from dpsolve.solvers.criteria import Average, Criterion, Finite
-from dpsolve.solvers.measures import Flow
+from dpsolve.solvers.explicit import Explicit
+from dpsolve.solvers.measures import Flow, near_the_cut
 from dpsolve.solvers.operator import ActionValues, Operator
 from dpsolve.support import memory
 from dpsolve.support.archive import plain, write_archive
@@ -89,7 +91,7 @@ class Solution(Tabular):
         else:
             backed = answer.ahead[0]
             if isinstance(self.criterion, Finite):
-                backed = answer.operator.backup(backed)
+                backed = self._following(0).backup(backed)
             costs = backed[starts - answer.operator.anchors.start]
         return float(self._about.sign * costs.sum()) + 0.0
 
@@ -105,7 +107,7 @@ class Solution(Tabular):
         memory.require(24 * self.states, f"An array over {self.states:,} states")
         if answer.operator.size == self.states and not isinstance(self.criterion, Finite):
             return answer.ahead[0] - self._offset
-        costs = answer.operator.unroll(answer.ahead[self._period(period)])
+        costs = self._following(period).unroll(answer.ahead[self._period(period)])
         if not isinstance(self.criterion, Average | Finite):
             costs[answer.operator.anchors.start : answer.operator.anchors.stop] = answer.ahead[0]
         if answer.charge or self._offset:
@@ -113,6 +115,14 @@ class Solution(Tabular):
             for k in range(len(steps) - 1):
                 costs[steps[k] : steps[k + 1]] -= self._still_due(k) + self._offset
         return costs
+
+    def _following(self, period: int) -> Operator:
+        """The operator whose backup is the policy's own in `period`."""
+        operator, slots = self._answer.operator, self._answer.slots
+        if np.ndim(slots) < 2:
+            return operator
+        mdp = operator.explicit()
+        return Explicit(mdp.only(mdp.first[:-1] + self._slots(period)), self.criterion.discount)
 
     def _still_due(self, step: Any) -> Any:
         """The share of the gain that falls on the rest of a period."""
@@ -164,10 +174,10 @@ class Solution(Tabular):
     def _slots(self, period: int = 0) -> Array:
         answer = self._answer
         if answer.slots is not None:
-            return answer.slots
+            return answer.slots if answer.slots.ndim == 1 else answer.slots[self._period(period)]
         if self._latest is None or self._latest[0] != period:
             ahead = answer.ahead[self._period(period)]
-            slack = answer.operator.rounding(peak(ahead), 0.0)
+            slack = answer.operator.rounding(peak(ahead), peak(answer.operator.backup(ahead)))
             self._latest = period, answer.operator.improve(ahead, slack)[1]
         return self._latest[1]
 
@@ -182,9 +192,31 @@ class Solution(Tabular):
         rows = [self._actions(period) for period in range(periods)] or self._actions()
         return np.array(rows, np.int64)
 
+    @cached_property
+    def _cut_off(self) -> Array | None:
+        """For each period, the states whose figures are bent by a limit on the state space."""
+        if "cut" not in self._about.accounts.shapes or self._operator.matrix_free:
+            return None
+        return near_the_cut(
+            self._operator.explicit(),
+            list(map(self._slots, range(len(self._answer.ahead)))),
+            isinstance(self.criterion, Finite),
+        )
+
+    def _trusted(self, state: Any, period: int) -> int:
+        index = self.index(state)
+        if self._cut_off is not None and self._cut_off[self._period(period), index]:
+            warnings.warn(
+                "This state is near a limit on the state space, so its figures are those of the "
+                "cut-off problem. Widen the model's limits.",
+                stacklevel=3,
+            )
+        return index
+
     def action(self, state: Any, period: int = 0) -> Any:
         """What the policy does in `state`. Among tied actions it takes the lowest."""
-        return self._about.action(self._actions(period, np.array([self.index(state)]))[0])
+        index = self._trusted(state, period)
+        return self._about.action(index, self._actions(period, np.array([index]))[0])
 
     def _action_costs(self, states: Array, period: int = 0) -> ActionValues:
         answer = self._answer
@@ -198,9 +230,10 @@ class Solution(Tabular):
 
     def action_values(self, state: Any, period: int = 0) -> dict[Any, float]:
         """The value of each allowed action in `state`, if the policy is followed afterwards."""
-        _, actions, costs = self._action_costs(np.array([self.index(state)]), period)
+        index = self._trusted(state, period)
+        _, actions, costs = self._action_costs(np.array([index]), period)
         return dict(
-            zip(map(self._about.action, actions), self._signed(costs).tolist(), strict=True)
+            zip(self._about.actions(index, actions), self._signed(costs).tolist(), strict=True)
         )
 
     def optimal_actions(self, state: Any, period: int = 0) -> list[Any]:
@@ -210,7 +243,7 @@ class Solution(Tabular):
         close = (costs <= costs.min() + self._tie_margin) | (
             actions == self._actions(period, index)
         )
-        return [self._about.action(action) for action in actions[close]]
+        return self._about.actions(index[0], actions[close])
 
     @property
     def _tie_margin(self) -> float:
@@ -277,7 +310,7 @@ class Solution(Tabular):
                 states = np.arange(low, min(low + _CHUNK, self.states))
                 names = about.space.names
                 rows = [[names[i]] for i in states] if names else about.space.rows(states).tolist()
-                actions = map(about.action, self._actions(period, states))
+                actions = map(about.action, states, self._actions(period, states))
                 figures = (column[states].tolist() for column in worth)
                 for row, *rest in zip(rows, actions, *figures, strict=True):
                     yield [period] * finite + row + rest

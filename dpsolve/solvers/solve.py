@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dpsolve.mdp.description import cut_notes
 from dpsolve.solvers import criteria
 from dpsolve.solvers.answer import Answer
 from dpsolve.solvers.average import solve_average
@@ -23,7 +24,6 @@ from dpsolve.support.checkpoint import Checkpoint, fingerprint
 from dpsolve.support.errors import NotConverged
 from dpsolve.support.files import PathLike
 
-_CUT_MATTERS = 1e-9
 # Bounds wider than this share of the values are a failure, even if rounding is the cause.
 _COARSEST = 1e-3
 
@@ -72,7 +72,7 @@ def solve(
     run = Run(method, tolerance, max_iterations, progress)
     operator = operator_of(problem, criterion)
     if start_from is not None:
-        run.warm = start_from._answer.ahead[0].copy()
+        run.warm = np.nan_to_num(start_from._answer.ahead[0], posinf=0.0)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         ending = getattr(criterion, "terminal_values", None)
         checkpoint = Checkpoint(
@@ -85,12 +85,14 @@ def solve(
     solution = Solution(operator, criterion, answer, effort)
     solution.model = None if isinstance(problem, Operator) else problem
     _judge(solution, answer, run)
-    if "cut" in operator.about.accounts.shapes and solution.measures.get("cut", 0) > _CUT_MATTERS:
+    for note in cut_notes(solution.measures) if "cut" in operator.about.accounts.shapes else ():
+        solution.notes.append(note)
+        warnings.warn(note, stacklevel=2)
+    ends = not operator.matrix_free and len(operator.explicit().terminal)
+    if ends and isinstance(criterion, Average) and solution.bounds[0] <= 0 <= solution.bounds[1]:
         solution.notes.append(
-            f"The policy meets a limit on the state space (cut = {solution.measures['cut']:.2g}), "
-            "so the value is that of the cut-off problem. Widen the model's limits."
+            'The process can end, and its average is then 0. Did you mean "total"?'
         )
-        warnings.warn(solution.notes[-1], stacklevel=2)
     return solution
 
 

@@ -1,9 +1,10 @@
 """Policies side by side, against the optimum where it can be had."""
 
+import contextlib
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from dpsolve.heuristics import catalogue
@@ -51,12 +52,12 @@ class Outcome:
 
     policy: str
     settings: dict[str, Any]
-    value: float
-    lower: float
-    upper: float
-    exact: bool
-    measures: dict[str, Any]
     seconds: float
+    value: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    exact: bool = False
+    measures: dict[str, Any] = field(default_factory=dict)
     gap_percent: float | None = None
     gap_to_bound_percent: float | None = None
     difference: dict[str, Any] | None = None
@@ -167,55 +168,38 @@ def compare(
     model, criterion = as_model(problem), criteria.checked(criterion)
     entries, lengths = _entries(model, policies), Lengths(replications, periods, warm_up)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
-        named = [(label, split(given)[1]) for label, given in entries]
+        named = [
+            (label, getattr(name, "__name__", name), own)
+            for label, given in entries
+            for name, own in [split(given)]
+        ]
+        ending = getattr(criterion, "terminal_values", None)
         checkpoint = Checkpoint(
-            Path(checkpoint), fingerprint(model._identity, criteria.to_keys(criterion), named, seed)
+            checkpoint,
+            fingerprint(model._contents(), criteria.to_keys(criterion), ending, named, seed),
         )
-    wanted = any(_is_optimal(given) for _, given in entries)
-    limit = 2**30 if exact else _FITS
-    optimum = None
+    wanted, optimum = any(_is_optimal(given) for _, given in entries), None
     if wanted or (exact is not False and not model._window()):
-        try:
-            operator = operator_of(model, criterion, 2**30 if wanted else limit)
+        with contextlib.suppress(*[] if wanted or exact else [TooLarge]):
+            operator = operator_of(model, criterion, 2**30 if wanted or exact else _FITS)
             saving = checkpoint and checkpoint.within(OPTIMAL)
             optimum = solve(operator, criterion, method, tolerance, checkpoint=saving)
             optimum.model = model
-        except TooLarge:
-            if wanted or exact:
-                raise
     outcomes = []
     for k, (label, given) in enumerate(entries):
-        began, trial = (
-            time.perf_counter(),
-            Trial(criterion, seed, checkpoint and checkpoint.within(str(k))),
-        )
-        if _is_optimal(given) and exact is not False:
-            policy, result = None, optimum
-        else:
-            policy = resolved(model, optimum if _is_optimal(given) else given, trial)
-            result = (
-                None
-                if exact is False
-                else _exactly(policy, criterion, tolerance, limit, bool(exact))
-            )
-        settings = policy.settings if policy else dict(optimum._about.settings)  # type: ignore[union-attr]
-        name = label or (policy.name if policy else OPTIMAL)
+        trial = Trial(criterion, seed, checkpoint and checkpoint.within(str(k)))
+        if _is_optimal(given) and exact is not False and optimum:
+            settings = dict(optimum._about.settings)
+            outcomes.append(Outcome(label or OPTIMAL, settings, optimum.seconds, _result=optimum))
+            continue
+        began = time.perf_counter()
+        policy = resolved(model, optimum if _is_optimal(given) else given, trial)
+        result, seconds = _exactly(policy, criterion, tolerance, exact), time.perf_counter() - began
         outcomes.append(
-            Outcome(
-                name,
-                settings,
-                0,
-                0,
-                0,
-                result is not None,
-                {},
-                time.perf_counter() - began,
-                _policy=policy,
-                _result=result,
-            )
+            Outcome(label or policy.name, policy.settings, seconds, _policy=policy, _result=result)
         )
     _simulate(
-        [outcome for outcome in outcomes if not outcome.exact], criterion, seed, lengths, spread
+        [outcome for outcome in outcomes if not outcome._result], criterion, seed, lengths, spread
     )
     bound = None if optimum else catalogue.lower_bound(model, Trial(criterion))
     for outcome in outcomes:
@@ -252,16 +236,14 @@ def _entries(model: Model, policies: Any) -> list[tuple[str, Any]]:
 
 
 def _exactly(
-    policy: Policy, criterion: Criterion, tolerance: float, limit: int, insist: bool
+    policy: Policy, criterion: Criterion, tolerance: float, exact: bool | None
 ) -> Solution | None:
-    if not insist and (policy.model.estimated_states() or 0) > _HOPELESS:
-        return None
-    try:
-        return exact_value(policy, criterion, tolerance, limit)
-    except TooLarge:
-        if insist:
-            raise
-        return None
+    if exact:
+        return exact_value(policy, criterion, tolerance)
+    if exact is None and (policy.model.estimated_states() or 0) <= _HOPELESS:
+        with contextlib.suppress(TooLarge):
+            return exact_value(policy, criterion, tolerance, _FITS)
+    return None
 
 
 def _simulate(
@@ -294,6 +276,7 @@ def _simulate(
 
 def _fill(outcome: Outcome, sign: int, optimum: Solution | None, bound: float | None) -> None:
     result = outcome._result
+    outcome.exact = isinstance(result, Solution)
     outcome.value, outcome.measures, outcome.notes = result.value, result.measures, result.notes
     outcome.lower, outcome.upper = (
         (result.lower, result.upper) if isinstance(result, Estimate) else result.bounds

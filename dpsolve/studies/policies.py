@@ -64,8 +64,12 @@ def resolved(model: Model, given: Any, trial: Trial) -> Policy:
         return given._in(model)
     if isinstance(given, str | Solution):
         solution = solve(model, trial.criterion) if isinstance(given, str) else given
-        own = (solution._about.model, solution._about.parameters) == model._identity
-        return TablePolicy.of(model._instance(solution.criterion) if own else model, solution)
+        named = (solution._about.model, solution._about.parameters) == model._identity
+        own = named if solution.model is None else as_model(solution.model) == model
+        table = TablePolicy.of(model._instance(solution.criterion) if own else model, solution)
+        if own and solution.criterion == trial.criterion:
+            table.name = OPTIMAL
+        return table
     if isinstance(given, Mapping):
         return TablePolicy.of_mapping(model, given)
     return _from_array(model, given, trial.criterion)
@@ -79,12 +83,11 @@ def _from_array(model: Model, given: Any, criterion: Criterion) -> Policy:
             f"action, or a list with an action for each of the {about.space.size:,} states. "
             f"This has shape {listed.shape}."
         )
-    numbers = (
-        listed
-        if listed.dtype.kind in "iu"
-        else np.vectorize(about.action_number)(listed.astype(object))
-    )
-    return TablePolicy(model._instance(criterion), about.space, numbers)
+    if listed.dtype.kind not in "iu":
+        listed = np.vectorize(about.action_number)(
+            np.arange(about.space.size), np.array(given, object)
+        )
+    return TablePolicy(model._instance(criterion), about.space, listed)
 
 
 def policy(

@@ -1,5 +1,6 @@
 """Problem files: one format for all verbs."""
 
+import difflib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -128,12 +129,21 @@ class Problem:
 
     def _read(self) -> None:
         table = tidied(read_toml(self.text))
+        for key in table.keys() - Contents.model_fields.keys():
+            if not difflib.get_close_matches(key, Contents.model_fields):
+                raise InvalidModel(
+                    f"Unknown key '{key}'. A model's parameters go under [parameters]."
+                )
         self.contents: Contents = Contents.read(table, "")
         self.compare: Compare = Compare.read(self.contents.compare, "compare")
         self.check: Check = Check.read(self.contents.check, "check")
         with relative_to(self.folder):
             self._fields = _model_class(self.contents.model).model_fields
         self._spellings = {plain_key(name): name for name in self._fields}
+        for key in (
+            self.contents.parameters.keys() & Contents.model_fields.keys() - self._fields.keys()
+        ):
+            raise InvalidModel(f"{key} is not a parameter. Move it above [parameters].")
         self.search = self._named(self.check.search)
         changes = {}
         for override in self.overrides:
@@ -167,9 +177,11 @@ class Problem:
             for key in _CRITERION_KEYS
             if key in changes and key not in self._fields
         }
-        if own.get("criterion", keys["criterion"]) != keys["criterion"]:
-            keys = dict.fromkeys(keys)
-        keys |= own
-        keys["criterion"] = str(keys["criterion"]).strip().lower()
+        name = str(own.get("criterion", keys["criterion"])).strip().lower()
+        if "criterion" in own:
+            # The file's own keys stay where the new criterion has a use for them.
+            useful = {"discounted": ["discount"], "finite": ["discount", "horizon"]}.get(name, [])
+            keys = {key: keys[key] for key in useful}
+        keys |= own | {"criterion": name}
         parameters = changed(tidied(self.contents.parameters, self._spellings), changes)
         return Instance(self.folder, self.contents.model, parameters, keys, swept)

@@ -141,13 +141,15 @@ class Results(Tabular):
 
     def policy(self, name: str | None = None) -> Policy:
         """A rule or trained policy that was saved with a comparison of one instance."""
-        if name is None and len(self._policies) != 1:
-            held = (
-                f"Name one of: {', '.join(self._policies)}."
-                if self._policies
-                else "Save one instance from `solve` or `compare`."
+        if not self._policies:
+            raise InvalidModel(
+                "These results hold no policy. `compare` saves the built-in rules and trained "
+                "policies of one instance, and `solve` saves the optimal one."
             )
-            raise InvalidModel(f"These results hold {len(self._policies)} policies. {held}")
+        if name is None and len(self._policies) > 1:
+            raise InvalidModel(
+                f"These results hold several policies. Name one: {', '.join(self._policies)}."
+            )
         if name is not None and name not in self._policies:
             raise unknown("policy", name, self._policies)
         return restore_policy(self._policies[name or next(iter(self._policies))], self._model)

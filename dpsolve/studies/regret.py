@@ -40,9 +40,7 @@ class Regret(Tabular):
         about, lines = self._about, []
         for k, (state, taken, best) in enumerate(self._choices[:rows].tolist()):
             figures = map(float, (self.frequency[k], self.regret[k], self.loss[k]))
-            lines.append(
-                [about.space.state(state), about.action(taken), about.action(best), *figures]
-            )
+            lines.append([about.space.state(state), *about.actions(state, (taken, best)), *figures])
         return Table(["state", "action", "optimal", "frequency", "regret", "loss"], lines)
 
     def _summary(self) -> Table:
@@ -52,12 +50,17 @@ class Regret(Tabular):
         return repr(self._summary())
 
 
+def _rows(chain: Solution, states: Array) -> Array:
+    space = chain._about.space
+    return space.rows(states)[:, : space.layout.width - ("in_period" in space.layout.shapes)]
+
+
 def _by_state(chain: Solution, optimum: Solution) -> Regret | None:
     """None if the policy goes where the optimum was not solved."""
     space, parts = optimum._about.space, []
     for period, visits in enumerate(chain._flow.visits()):
         used = np.flatnonzero(visits > 0)
-        states, taken = space.find(chain._about.space.rows(used)), chain._actions(period, used)
+        states, taken = space.find(_rows(chain, used)), chain._actions(period, used)
         if (states < 0).any():
             return None
         unique, which = np.unique(states, return_inverse=True)
@@ -91,9 +94,12 @@ def regret_by_state(model: Model, chain: Solution, optimum: Solution) -> Regret:
     gain = optimum._answer.gain
     if np.ndim(gain) and len(optimum._about.starts) == 1 and np.ptp(gain) > 1e-6:
         raise InvalidModel("The optimal gain differs by state, so the gap is not a sum of regrets.")
-    if chain._about.space.layout.shapes != optimum._about.space.layout.shapes:
+    if (
+        chain._about.space.layout.shapes.keys() - {"in_period"}
+        != optimum._about.space.layout.shapes.keys()
+    ):
         raise InvalidModel("This policy sees other state variables than the optimum does.")
-    rows = chain._about.space.rows(np.arange(chain.states))
+    rows = _rows(chain, np.arange(chain.states))
     wider = model._covering(optimum.criterion, rows, chain._actions())
     found = _by_state(chain, optimum)
     if found is None:
@@ -102,4 +108,9 @@ def regret_by_state(model: Model, chain: Solution, optimum: Solution) -> Regret:
         )
     if found is None:
         raise InvalidModel("The policy takes actions that the model does not list.")
+    gap = abs(chain.value - optimum.value)
+    if not abs(found.total - gap) <= 1e-4 * gap + 100 * sum(
+        np.ptp([chain.bounds, optimum.bounds], axis=1)
+    ):
+        raise InvalidModel("The policy loses by never ending, which is no one state's regret.")
     return found

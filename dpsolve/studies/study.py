@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dpsolve.models.table import Tabulated
 from dpsolve.proofs_checks.check import check, read_claims
 from dpsolve.proofs_checks.counterexamples import find_counterexample
 from dpsolve.proofs_checks.shapes import shape
@@ -119,10 +118,7 @@ class Study:
         models = []
         for instance in self.problem.instances:
             with contextlib.suppress(Error):
-                model = instance.model()
-                models.append(
-                    model._mdp.export() if isinstance(model, Tabulated) else model._identity
-                )
+                models.append(instance.model()._contents())
         job = self.job
         asked = [job.verb, job.seed, dict(job.compare), dict(job.check)]
         # One solve may go on to a tighter tolerance, but finished rows of a sweep would be stale.

@@ -147,8 +147,6 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
     kind = record.fields[name]
     if not record.mutable or not isinstance(kind, types.Number):
         raise TypeError(f"'{name}' cannot be assigned here")
-    if isinstance(kind, types.Integer) and isinstance(given, types.Float):
-        raise TypeError(f"'{name}' holds whole numbers, but is given a fraction")
     pointer = context.get_data_type(kind).as_pointer()
     address = builder.inttoptr(_word(builder, record, arguments[0], name, 0), pointer)
     context.pack_value(builder, kind, context.cast(builder, arguments[1], given, kind), address)

@@ -13,7 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, ir
 from numba.extending import intrinsic, register_jitable
 
 from dpsolve.support.errors import InvalidModel
@@ -104,6 +104,22 @@ def own_record(method: Any) -> Record:
     return Record(fields)
 
 
+def _refuse_truncation(typed: Any) -> None:
+    """numba would quietly round a fraction that is assigned to a whole-number variable."""
+    for statement in (statement for block in typed.blocks.values() for statement in block.body):
+        if isinstance(statement, ir.SetAttr | ir.SetItem | ir.StaticSetItem):
+            target, value = (
+                typed.typemap[part.name] for part in (statement.target, statement.value)
+            )
+            if isinstance(statement, ir.SetAttr):
+                target = getattr(target, "fields", {}).get(statement.attr)
+            target, value = (getattr(kind, "dtype", kind) for kind in (target, value))
+            if isinstance(target, types.Integer) and isinstance(value, types.Float):
+                raise TypeError(
+                    f"line {statement.loc.line} may put a fraction in a whole-number variable"
+                )
+
+
 @functools.cache
 def _compile(function: Callable[..., Any], returns: Any, arguments: tuple[Any, ...]) -> Any:
     # A user's function may read globals from other files, which numba's cache would not track.
@@ -112,6 +128,8 @@ def _compile(function: Callable[..., Any], returns: Any, arguments: tuple[Any, .
     compiled = numba.njit(cache=ours, no_cpython_wrapper=not ours, **options)(function)
     compiled.compile(returns(*arguments) if ours else arguments)
     result = compiled.overloads[arguments]
+    if not ours:
+        _refuse_truncation(result.type_annotation)
     found = types.unliteral(result.signature.return_type)
     if found == types.boolean and returns == types.int64:
         compiled = numba.njit(returns(*arguments), **options)(function)

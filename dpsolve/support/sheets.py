@@ -1,6 +1,7 @@
 """The one reader of tabular input: CSV in its many dialects, and xlsx."""
 
 import csv
+import difflib
 import io
 import re
 import warnings
@@ -128,6 +129,15 @@ def _data_rows(path: PathLike, lines: _Lines, columns: Sequence[str]) -> list[Ro
     for name in columns:
         if keys.count(column_key(name)) > 1:
             raise InvalidModel(f"{path} has the column '{name}' twice. Keep one.")
+        others = set(keys) - set(map(column_key, columns))
+        for close in (
+            ()
+            if column_key(name) in keys
+            else difflib.get_close_matches(column_key(name), others, 1, 0.8)
+        ):
+            raise InvalidModel(
+                f"{path} has a column '{header[keys.index(close)]}'. Did you mean '{name}'?"
+            )
     places = {name: keys.index(column_key(name)) for name in columns if column_key(name) in keys}
     rows = []
     for number, cells in body:

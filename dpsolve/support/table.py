@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,7 +39,7 @@ def _spreadsheet_cell(value: Any) -> Any:
         return float(value)
     if value is None or isinstance(value, int | float):
         return value
-    text = cell_text(value)
+    text = json.dumps(value, ensure_ascii=False) if isinstance(value, list) else cell_text(value)
     return "'" + text if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 

@@ -107,8 +107,8 @@ def _draw_policy(part: _Slice, period: int, ax: Axes) -> Axes:
         ax.legend()
     part.label(ax, decision)
     whole_ticks(scale)
-    if about.action_names:
-        scale.set_ticks(range(low, high + 1), list(map(text, about.action_names[low : high + 1])))
+    if names := about.names(states[0]):
+        scale.set_ticks(range(low, high + 1), list(map(text, names[low : high + 1])))
     return ax
 
 
@@ -233,7 +233,9 @@ def graph(solution: Solution, *, ax: Axes | None = None) -> Axes:
     ax, about, network = axes(ax), solution._about, solution.chain().to_networkx()
     places, actions = networkx.circular_layout(network), solution._actions()
     size = 2600 if solution.states <= 8 else 900
-    labels = {s: f"{text(about.space.state(s))}\n{text(about.action(actions[s]))}" for s in network}
+    labels = {
+        s: f"{text(about.space.state(s))}\n{text(about.action(s, actions[s]))}" for s in network
+    }
     stays = {s: network.edges[s, s]["probability"] for s in network if network.has_edge(s, s)}
     network.remove_edges_from([(s, s) for s in stays])
     labels |= {s: f"{labels[s]}\nstays {chance:.2g}" for s, chance in stays.items()}
