@@ -183,7 +183,7 @@ def route_counterexamples() -> list[dict]:
             {
                 "claim": claim,
                 "N, C, storage, mean, h, b, p": ", ".join(f"{number:g}" for number in numbers),
-                "margin": f"{verdict.witness['margin']:.2g}",
+                "margin": f"{verdict.witness['margin']:.2g}".replace("inf", "forced"),
                 "violations (visited)": f"{verdict.violations} ({verdict.violations_visited})",
                 "five cycles": finite.verdict,
                 "draws": found.instances,

@@ -313,3 +313,26 @@ def test_huge_and_infinite_values_hide_no_violation():
     assert (
         check(solve(endless, dpsolve.Total()), "value decreasing in state")[0].verdict == "refuted"
     )
+
+
+def test_proposition_1_fails_on_a_finite_horizon_by_plain_backward_induction():
+    from scipy import stats
+
+    levels, chance = np.arange(7), stats.poisson.pmf(np.arange(60), 2)
+    costs = np.abs(levels[:, None] - np.arange(60)) @ chance
+    moves = np.array([np.bincount(np.maximum(x - np.arange(60), 0), chance, 7) for x in levels])
+    values = np.zeros((11, 7, 7, 7, 7))
+    for stop in [3, 2, 1, 0] * 5:
+        following = (stop + 1) % 4 + 1
+        ahead = np.moveaxis(np.tensordot(moves, values, (1, following)), 0, following)
+        ahead = ahead[10] + 4 * np.arange(11).reshape(-1, 1, 1, 1, 1) if stop == 3 else ahead
+        after = np.moveaxis(ahead, stop + 1, 1) + costs[:, None, None, None]
+        q = np.full((7, *after.shape), np.inf)
+        for drop in levels:
+            q[drop, drop:, : 7 - drop] = after[: 11 - drop, drop:]
+        values = np.moveaxis(q.min(axis=0), 1, stop + 1)
+    assert q[:, 9:, 3, 4, 5, 5].argmin(axis=0).tolist() == [1, 0]
+    found = check(solve(route(4, 10, shortage=1), Finite(5)), "drop-rises-with-load")[0]
+    assert found.witness["margin"] == pytest.approx(
+        q[0, 9, 3, 4, 5, 5] - q[1, 9, 3, 4, 5, 5], abs=1e-11
+    )

@@ -130,3 +130,11 @@ def test_rules_run_where_the_state_space_is_out_of_reach():
     assert result.optimum is None and len(result) == 5
     assert all(not outcome.exact and outcome.upper > result.lower_bound for outcome in result)
     assert result["priced-lookahead"].value < result["base-stock"].value
+
+
+def test_priced_lookahead_is_near_the_optimum_whether_the_truck_is_short_or_not():
+    gaps = [
+        dpsolve.compare(route(3, truck, **UNLIKE), ["priced-lookahead"])[0].gap_percent
+        for truck in (3, 5, 7)
+    ]
+    assert max(gaps) < 1

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dpsolve.heuristics.guide import Guide
+from dpsolve.heuristics.route_lookahead import PricedLookahead, SingleCycle
 from dpsolve.heuristics.route_prices import Relaxation, cycle_costs
 from dpsolve.heuristics.rule import Rule
 from dpsolve.heuristics.scoring import Trial
@@ -13,7 +14,6 @@ from dpsolve.models.route import Route
 from dpsolve.solvers.criteria import Average
 from dpsolve.solvers.solve import solve
 from dpsolve.support.arrays import Array, offsets
-from dpsolve.support.jit import kernel
 
 
 class BaseStock(Rule):
@@ -26,84 +26,6 @@ class BaseStock(Rule):
 
     def act(self, s: Any) -> int:
         return min(s.load, max(self.levels[s.stop - 1] - s.stock[s.stop - 1], 0))
-
-
-class SingleCycle(Rule):
-    """Optimal for the rest of this cycle, with nothing after it (the paper's SCDA).
-
-    The customers still to come affect each other only through the load, so the recursion runs over
-    the load alone, given their last seen stocks.
-    """
-
-    name = "single-cycle"
-
-    def _worth(self) -> list[Array]:
-        """For each customer, the cost of each stock after the drop."""
-        return cycle_costs(self.model)
-
-    def _prepare(self, trial: Trial) -> None:
-        model = self.model
-        self.room, self.penalty, size = model._room, model.leftover_penalty, model._room.max() + 1
-        self.worth = np.array([np.pad(w, (0, size - len(w))) for w in self._worth()])
-        # What demand does to a stock between now and the truck's arrival.
-        self.unseen = model.information == "on-arrival"
-        levels = np.arange(size)
-        self.chance = np.array([demand.dense(size) for demand in model._demands])
-        self.tail = np.array([demand.at_least(levels) for demand in model._demands])
-        self._effort = model.customers**2 * model.truck_capacity * size**2 // 600
-
-    def act(self, s: Any) -> int:
-        arguments = (self.worth, self.room, self.chance, self.tail, self.penalty, self.unseen)
-        return _best_drop(s.load, s.stop - 1, s.stock, *arguments)
-
-
-@kernel
-def _best_drop(
-    load: int,
-    stop: int,
-    stocks: Array,
-    worth: Array,
-    room: Array,
-    chance: Array,
-    tail: Array,
-    penalty: float,
-    unseen: bool,
-) -> int:
-    most = min(load, room[stop] - stocks[stop])
-    if most == 0:
-        return 0
-    later, mean, best = penalty * np.arange(load + 1.0), np.empty(load + 1), np.empty(load + 1)
-    for j in range(len(stocks) - 1, stop, -1):
-        # `best[c]` is the least cost of arriving with load c at stock x, built up from the top.
-        for c in range(load + 1):
-            best[c], mean[c] = np.inf, 0.0
-        for x in range(room[j], -1 if unseen else stocks[j] - 1, -1):
-            cost = worth[j, x]
-            for c in range(load, 0, -1):
-                best[c] = min(cost + later[c], best[c - 1])
-            best[0] = cost + later[0]
-            if x <= stocks[j]:
-                weight = (
-                    1.0 if not unseen else chance[j, stocks[j] - x] if x else tail[j, stocks[j]]
-                )
-                for c in range(load + 1):
-                    mean[c] += weight * best[c]
-        later, mean = mean, later
-    choice, least = 0, np.inf
-    for drop in range(most + 1):
-        cost = worth[stop, stocks[stop] + drop] + later[load - drop]
-        if cost < least - 1e-12 * abs(cost):
-            choice, least = drop, cost
-    return choice
-
-
-class PricedLookahead(SingleCycle):
-    """The same recursion, with each customer's future valued as if truck space had a price."""
-
-    name = "priced-lookahead"
-
-    def _worth(self) -> list[Array]:
-        return Relaxation(self.model).worth()
 
 
 class PoolAhead(Rule):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dpsolve.models.distributions import Distribution
 from dpsolve.models.route import Route
 from dpsolve.models.route_operator import demand_matrix
 from dpsolve.support.arrays import EPSILON, Array
@@ -42,17 +43,19 @@ class Relaxation:
         alone = ((c + price * s).min() for c, s in zip(self.costs, self.sales, strict=True))
         return float(sum(alone) - price * self.model.truck_capacity)
 
-    def worth(self) -> list[Array]:
-        """For each customer and stock after the drop: this cycle's cost plus its relative value."""
-        return [self._worth(i) for i in range(len(self.costs))]
 
-    def _worth(self, i: int) -> Array:
-        costs, levels = self.costs[i], np.arange(len(self.costs[i]))
-        demand, values = demand_matrix(self.model._demands[i], len(costs)), np.zeros(len(costs))
-        for _ in range(10_000):
-            paid = costs + demand @ values + self.price * levels
-            backed = np.minimum.accumulate(paid[::-1])[::-1] - self.price * levels
-            change, values = np.ptp(backed - values), backed - backed[0]
-            if change < 1e-10:
-                break
-        return costs + demand @ values
+def relative_worth(costs: Array, demand: Distribution, prices: Array) -> Array:
+    """For one customer and each stock after the drop: this cycle's cost plus its relative value.
+
+    Each cycle it meets a random row of `prices`, which gives the price of each drop.
+    """
+    moves, values = demand_matrix(demand, len(costs)), np.zeros(len(costs))
+    prices, counts = np.unique(prices[:, : len(costs)], axis=0, return_counts=True)
+    for _ in range(300):
+        worth = costs + moves @ values
+        least = [(worth[x:] + prices[:, : len(costs) - x]).min(axis=1) for x in range(len(costs))]
+        backed = np.average(least, axis=1, weights=counts)
+        change, values = np.ptp(backed - values), backed - backed[0]
+        if change < 1e-4 * np.ptp(values):
+            break
+    return costs + moves @ values

@@ -23,7 +23,7 @@ from dpsolve.support.files import PathLike, write_text
 from dpsolve.support.table import Table, Tabular, cell_text
 
 _MOST_STATES = 200_000
-_BATCH = 16
+_BATCH, _SECOND_CHANCES = 16, 200
 Outcome = tuple[int, Verdict] | Error
 
 
@@ -155,6 +155,12 @@ def find_counterexample(
             )
             yield from ((point, seen[point]) for point in points[low : low + size])
 
+    def shrunk(point: tuple[int, ...]) -> tuple[int, ...]:
+        for other, outcome in outcomes(_simpler(values, point)):
+            if _refutes(outcome, seen[point]):
+                return shrunk(other)
+        return point
+
     verdicts, errors = [], []
     for _, outcome in outcomes(draws):
         if isinstance(outcome, Error):
@@ -170,16 +176,25 @@ def find_counterexample(
         return Search(
             None, next((v for v in verdicts if v.verdict == "undecided"), verdicts[-1]), *counts
         )
-    point = draws[len(verdicts) + len(errors) - 1]
-    while smaller := next(
-        (p for p, found in outcomes(_simpler(values, point)) if _refutes(found, seen[point])), None
-    ):
-        point = smaller
+    drawn = len(verdicts) + len(errors)
+    point = shrunk(draws[drawn - 1])
+    # Shrinking stops at a local minimum, so some of the smaller draws get a chance too.
+    smaller = (p for p in draws[drawn:] if _size(model, _changes(values, p)) < seen[point][0])
+    for other, outcome in outcomes(list(itertools.islice(smaller, _SECOND_CHANCES))):
+        if _refutes(outcome, seen[point]):
+            point = shrunk(other)
     return Search(model._with(_changes(values, point)), seen[point][1], *counts)
 
 
 def _changes(values: Mapping[str, Sequence[Any]], point: tuple[int, ...]) -> dict[str, Any]:
     return {name: options[i] for (name, options), i in zip(values.items(), point, strict=True)}
+
+
+def _size(model: Model, changes: dict[str, Any]) -> float:
+    try:
+        return model._with(changes).estimated_states() or np.inf
+    except Error:
+        return np.inf
 
 
 def _refutes(outcome: Outcome, best: Any) -> bool:

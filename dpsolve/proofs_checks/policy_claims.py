@@ -97,7 +97,7 @@ def witness(points: Points, groups: Array, doubt: float, reason: str) -> dict[st
     ]
     return {
         "states": rows,
-        "margin": float(min(margins[best], 1e300)),
+        "margin": float(margins[best]),
         "error": doubt,
         "reason": reason,
     }

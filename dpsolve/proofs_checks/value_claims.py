@@ -138,7 +138,7 @@ def _judge(points: Points) -> Finding:
                 worst = failing[slack[failing].argmin()]
                 witness = {
                     "states": _described(points, batch, worst),
-                    "margin": float(min(-slack[worst], 1e300)),
+                    "margin": float(-slack[worst]),
                 }
                 witness |= {"error": float(errors[worst]), "reason": batch.words}
                 finding.add(Finding(0, len(failing), visited, 0, witness))

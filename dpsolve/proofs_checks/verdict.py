@@ -99,12 +99,16 @@ def sentence(record: dict[str, Any]) -> str:
             else "no states could be compared"
         )
         return f"{claim}: undecided, because {reason}."
+    # A margin is infinite, and so null in a record, if a state has no other action to take.
+    doubt = (
+        witness["margin"]
+        and f" (margin {witness['margin']:.3g}, error below {witness['error']:.1g})"
+    )
     period = f" in period {witness['period']}" if "period" in witness else ""
     return (
         f"{claim}: refuted. {record['violations']:,} of {checked:,} comparisons fail, "
         f"{record['violations_visited']:,} of them among visited states. Witness{period}: "
-        f"{witness['reason']} (margin {witness['margin']:.3g}, "
-        f"numerical error below {witness['error']:.1g})."
+        f"{witness['reason']}{doubt or ''}."
     )
 
 
