@@ -188,6 +188,10 @@ def test_names_stay_text_in_the_page(cli, tmp_path, in_browser):
             "--no-sandbox",
             "--disable-gpu",
             "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--disable-quic",
+            "--no-first-run",
             f"--user-data-dir={tmp_path / 'profile'}",
             "--dump-dom",
         ]

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _period_by_period(policy: Policy, criterion: Finite) -> Solution:
 
 def _for_chain(criterion: Criterion, policy: Policy, chain: MDP) -> Criterion:
     """The criterion, with any terminal array moved from the model's states to the chain's."""
-    given = getattr(criterion, "terminal_values", None)
+    given: Any = getattr(criterion, "terminal_values", None)
     if not isinstance(criterion, Finite) or callable(given) or not np.ndim(given):
         return criterion
     operator = policy.model._operator(criterion)

@@ -310,7 +310,7 @@ class Solution(Tabular):
                 states = np.arange(low, min(low + _CHUNK, self.states))
                 names = about.space.names
                 rows = [[names[i]] for i in states] if names else about.space.rows(states).tolist()
-                actions = map(about.action, states, self._actions(period, states))
+                actions = map(about.action, states.tolist(), self._actions(period, states))
                 figures = (column[states].tolist() for column in worth)
                 for row, *rest in zip(rows, actions, *figures, strict=True):
                     yield [period] * finite + row + rest

@@ -129,15 +129,10 @@ def _data_rows(path: PathLike, lines: _Lines, columns: Sequence[str]) -> list[Ro
     for name in columns:
         if keys.count(column_key(name)) > 1:
             raise InvalidModel(f"{path} has the column '{name}' twice. Keep one.")
-        others = set(keys) - set(map(column_key, columns))
-        for close in (
-            ()
-            if column_key(name) in keys
-            else difflib.get_close_matches(column_key(name), others, 1, 0.8)
-        ):
-            raise InvalidModel(
-                f"{path} has a column '{header[keys.index(close)]}'. Did you mean '{name}'?"
-            )
+        spare = set() if column_key(name) in keys else set(keys) - set(map(column_key, columns))
+        for close in difflib.get_close_matches(column_key(name), spare, 1, 0.8):
+            title = header[keys.index(close)]
+            raise InvalidModel(f"{path} has a column '{title}'. Did you mean '{name}'?")
     places = {name: keys.index(column_key(name)) for name in columns if column_key(name) in keys}
     rows = []
     for number, cells in body:
