@@ -12,7 +12,7 @@ from dpsolve.support.checkpoint import Checkpoint
 
 SHORT = {
     "td-linear": {"steps": 400_000},
-    "td-network": {"steps": 1_500_000, "step_size": 0.004},
+    "td-network": {"steps": 1_500_000},
     "approximate-policy-iteration": {"steps": 1_500_000},
     "q-learning": {"steps": 5_000_000},
     "best": {"effort": 0.1},

@@ -45,7 +45,7 @@ LEARNERS: dict[str, Learner] = {
     learner.name: learner
     for learner in (
         OnLine("td-linear", step_size=2e-3, hidden=0),
-        OnLine("td-network", step_size=1e-3, hidden=10),
+        OnLine("td-network", step_size=3e-3, hidden=10),
         PolicyIteration(),
         QLearning("q-learning", step_size=0.02, patience=5000.0, hidden=4),
         QLearning("q-table", step_size=1.0, patience=5.0),
