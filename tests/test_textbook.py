@@ -187,7 +187,7 @@ def test_skipping_hopeless_actions_changes_nothing(method, criterion):
     )
     assert isinstance(screened._operator, Screened) and screened.policy.max() == 3
     assert (screened.policy == full.policy).all()
-    assert np.array(screened.history) == pytest.approx(np.array(full.history), abs=1e-9)
+    assert np.array(screened.history) == pytest.approx(np.array(full.history), abs=1e-5)
 
 
 def test_terminal_values_count_in_the_users_sign():

@@ -43,7 +43,7 @@ class SparseTransition(Transition):
 
     def matrix(self) -> sp.csr_array | None:
         try:
-            return self.scale * functools.reduce(product, self.factors)
+            return self.scale * functools.reduce(product, self.factors).astype(np.float64)
         except TooLarge:
             return None
 
@@ -115,6 +115,9 @@ class Explicit(Operator):
         return values, slots
 
     def transition(self, slots: Array, spent: Any = None) -> SparseTransition:
+        return self._transition(slots, spent, np.float64)
+
+    def _transition(self, slots: Array, spent: Any, kind: type) -> SparseTransition:
         factors, packers = [], spent.packers if spent else {}
         for k, step in enumerate(self._steps):
             rows, head = step.rows_of(self._pairs(k, slots)), step.factors[0]
@@ -123,7 +126,7 @@ class Explicit(Operator):
                 lookup = csr(np.ones(len(rows)), rows, np.arange(len(rows) + 1), head.shape[0])
                 factors += [lookup, *step.factors]
             else:
-                packers[k] = packers.get(k) or RowPacker(head)
+                packers[k] = packers.get(k) or RowPacker(head, kind)
                 factors += [packers[k](rows), *step.factors[1:]]
         return SparseTransition(factors, 1.0 if self.mdp.timed else self.discount, packers)
 

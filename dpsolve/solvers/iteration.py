@@ -232,7 +232,10 @@ class _Stepper:
         self.first_scale = self.first_scale or max(peak(residual), point.scale)
         changed = 1.0 if self.move is None else np.mean(point.slots != self.slots)
         if changed:
-            self.slots, self.move = point.slots, self.operator.transition(point.slots, self.move)
+            self.slots, self.move = (
+                point.slots,
+                self.operator.rough_transition(point.slots, self.move),
+            )
             if self.evaluator.leak and peak(values) > 1e6 * self.first_scale:
                 # Such values come from a policy that never ends or mixes; start from its costs.
                 values, residual = np.zeros_like(values), point.backed - self.move.apply(values)

@@ -47,22 +47,26 @@ class RowPacker:
     Fresh memory costs more than the copying does, and most rows do not change.
     """
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self.matrix, self.lengths = matrix, np.diff(matrix.indptr)
+    def __init__(self, matrix: sp.csr_array, kind: type) -> None:
+        self.matrix, self.kind = matrix, kind
         self.columns, self.weights = matrix.indices[:0], matrix.data[:0]
         self.rows, self.first = np.zeros(0, np.int64), np.zeros(0, np.int64)
 
     def __call__(self, rows: Array) -> sp.csr_array:
-        matrix, first = self.matrix, offsets(self.lengths[rows])
+        matrix, starts = self.matrix, self.matrix.indptr[rows]
+        first = offsets(matrix.indptr[1:][rows] - starts)
         count = first[-1]
         if count > len(self.weights) or not len(self.rows):
             room = count + count // 8
-            self.columns, self.weights = np.empty(room, matrix.indices.dtype), np.empty(room)
+            self.columns, self.weights = (
+                np.empty(room, matrix.indices.dtype),
+                np.empty(room, self.kind),
+            )
             stale = np.arange(len(rows))
         else:
             stale = np.flatnonzero((rows != self.rows) | (first[:-1] != self.first[:-1]))
         self.rows, self.first = rows, first
-        source = unsigned(matrix.indptr)[rows[stale]], matrix.indices, matrix.data
+        source = unsigned(starts[stale]), matrix.indices, matrix.data
         target = stale, unsigned(first), self.columns, self.weights
         in_slices(_take_rows, len(stale), 2 * count * len(stale) // len(rows), *source, *target)
         return csr(self.weights[:count], self.columns[:count], first, matrix.shape[1])

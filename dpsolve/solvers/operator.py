@@ -81,6 +81,10 @@ class Operator(ABC):
     def transition(self, slots: Array, spent: Any = None) -> Transition:
         """The policy's map. It may take over the memory of a `spent` one."""
 
+    def rough_transition(self, slots: Array, spent: Any = None) -> Transition:
+        """The same to a few digits, which is enough for a step that no bound depends on."""
+        return self.transition(slots, spent)
+
     @abstractmethod
     def advance(self, slots: Array, mass: Array, visits: Array | None = None) -> Array:
         """Move discounted `mass` on by a period. `visits` receives the mass in every state."""

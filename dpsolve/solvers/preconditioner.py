@@ -23,7 +23,7 @@ class Preconditioner:
         size = matrix.shape[0]
         first, self._pivots = unsigned(matrix.indptr), np.empty(size)
         self._parts = first, np.empty((size, 2), first.dtype), unsigned(matrix.indices)
-        self._weights = scale * matrix.data
+        self._weights = scale * matrix.data.astype(np.float64)
         _factor(*self._parts, self._weights, self._pivots, np.empty(size))
 
     def __call__(self, vector: Array) -> Array:

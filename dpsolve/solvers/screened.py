@@ -1,9 +1,11 @@
 """Backups of a flat MDP that skip the actions which cannot be best."""
 
+from typing import Any
+
 import numpy as np
 
 from dpsolve.mdp.core import MDP
-from dpsolve.solvers.explicit import Explicit
+from dpsolve.solvers.explicit import Explicit, SparseTransition
 from dpsolve.solvers.kernels import extremes, unsigned
 from dpsolve.support.arrays import Array
 from dpsolve.support.jit import in_slices, inline, lean, prefetch
@@ -60,6 +62,10 @@ class Screened(Explicit):
             self._start()
             raise
         return backed, slots
+
+    def rough_transition(self, slots: Array, spent: Any = None) -> SparseTransition:
+        # Sweeps are bound by memory. Near a discount of 1 they would magnify float32's error.
+        return self._transition(slots, spent, np.float32 if self.discount < 0.9999 else np.float64)
 
     def backup(self, values: Array) -> Array:
         return self.improve(values, 0.0)[0]
