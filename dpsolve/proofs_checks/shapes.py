@@ -80,9 +80,19 @@ def shape(solution: Solution, period: int = 0) -> str | None:
     A shape is reported only if it is optimal in every state. It is sought in each variable, and
     in their sum.
     """
-    about, states = solution._about, np.arange(min(solution.states, _MOST_STATES))
-    if about.phase or solution.states > _MOST_STATES:
+    about, size = solution._about, solution.states
+    if about.phase or size > _MOST_STATES:
         return None
+    # A shape of the whole is a shape of any sample, and a sample rules most policies out quickly.
+    sample = np.union1d(np.arange(0, size, 101), about.starts)
+    if size > 10_000 and not _shape_on(solution, sample, period):
+        return None
+    return _shape_on(solution, np.arange(size), period)
+
+
+def _shape_on(solution: Solution, states: Array, period: int) -> str | None:
+    about = solution._about
+    starts = np.searchsorted(states, about.starts)
     first, action, cost = solution._action_costs(states, period)
     kept = (
         cost
@@ -90,13 +100,15 @@ def shape(solution: Solution, period: int = 0) -> str | None:
     )
     rows, columns, owner = about.space.rows(states), about.space.layout.columns, owners(first)
     telling = (
-        np.ones(len(states), np.bool_) if solution._cut_off is None else ~solution._cut_off[period]
+        np.ones(len(states), np.bool_)
+        if solution._cut_off is None
+        else ~solution._cut_off[period, states]
     )
     if not solution._operator.matrix_free:
-        telling[solution._operator.explicit().terminal] = False
+        telling &= ~np.isin(states, solution._operator.explicit().terminal)
     # Independent parts are told apart by the variables in which their starts differ.
-    apart, found = np.ptp(rows[about.starts], axis=0) > 0, []
-    for start in about.starts:
+    apart, found = np.ptp(rows[starts], axis=0) > 0, []
+    for start in starts:
         part = (rows[:, apart] == rows[start, apart]).all(axis=1) & telling
         if not part.any():
             return None

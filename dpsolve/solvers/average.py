@@ -13,7 +13,7 @@ from dpsolve.solvers.endless import converge
 from dpsolve.solvers.explicit import Explicit, flat
 from dpsolve.solvers.iteration import GainGauge
 from dpsolve.solvers.operator import Operator
-from dpsolve.solvers.run import AUTO, LINEAR, POLICY, Run
+from dpsolve.solvers.run import AUTO, LINEAR, POLICY, TOLERANCE, Run
 from dpsolve.solvers.stopping import Stopping, collapse, restricted
 from dpsolve.support.arrays import EPSILON, Array, owners, peak
 from dpsolve.support.errors import InvalidModel, TooLarge
@@ -61,7 +61,8 @@ def solve_average(operator: Operator, run: Run) -> Answer:
         return split.solve(run)
     solving = split.uniform_operator() if timed else operator
     point = converge(solving, GainGauge(), run, 1.0, split.several)
-    if point.width > run.tolerance and not run.stopped and split.several():
+    wide = point.width > (run.tolerance if split.found else max(run.tolerance, TOLERANCE))
+    if wide and not run.stopped and split.several():
         return split.solve(run)
     gain, radius = (point.low + point.high) / 2, point.width / 2
     if timed:

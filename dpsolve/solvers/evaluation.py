@@ -69,9 +69,7 @@ class Evaluator:
                 weight = DAMPING if size > 0.97 * before and self.periodic else 1.0
             self.slow_sweeps += size > SLOW * before
         # A Krylov step costs many sweeps, so it is bought only after that much has been lost.
-        # The longer the rows, the dearer its preconditioner.
-        patience = _PATIENCE * np.clip(move.work / len(change) / 4, 1, 4)
-        self.sweeping = self.sweeping and self.slow_sweeps < patience
+        self.sweeping = self.sweeping and self.slow_sweeps < _PATIENCE
         return change + weight * residual
 
     def _krylov(self, move: Transition, residual: Array, target: float) -> tuple[Array, float]:
