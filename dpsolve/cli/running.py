@@ -158,8 +158,7 @@ def _single(request: Request, study: Study, output: _Output) -> int:
         _save_counterexamples(request.save, study.problem, result)
     elif request.save:
         (result if request.verb != "check" else _results(records)).save(request.save)
-    if request.report:
-        _report(request, study.problem, _results(records) if isinstance(result, list) else result)
+    _report(request, study.problem, _results(records) if isinstance(result, list) else result)
     return _status(records)
 
 

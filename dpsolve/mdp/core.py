@@ -143,6 +143,10 @@ class MDP:
         steps = (s.only(p - at) for s, p, at in zip(self.steps, shares, starts, strict=False))
         return replace(self, steps=tuple(steps))
 
+    def _under(self, slots: Array) -> "MDP":
+        """This MDP with just one action in each state, given by its position among the allowed."""
+        return self.only(self.first[:-1] + slots)
+
     def to_pairs(self) -> Pairs:
         """Rewards, transitions, states and actions for QuantEcon. Costs come back negated."""
         flat = join(list(self.steps))

@@ -33,7 +33,7 @@ class Program:
     With `reduced`, decisions list only their candidates. `luck` replaces the random numbers.
 
     Attributes:
-        interpreted: Whether any routine is plain Python, and so about a hundred times slower.
+        interpreted: Whether any routine is plain Python, and so far slower.
     """
 
     def __init__(

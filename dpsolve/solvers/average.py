@@ -48,11 +48,6 @@ def uniform(mdp: MDP) -> tuple[Step, float]:
     return replace(step, cost=cost, factors=(factor,), duration=1.0, tallies=tallies), length
 
 
-def _uniform_mdp(mdp: MDP, step: Step, length: float) -> MDP:
-    error = mdp.cost_error / length
-    return replace(mdp, steps=(step,), final=None, cost_error=error)
-
-
 def solve_average(operator: Operator, run: Run) -> Answer:
     timed = isinstance(operator, Explicit) and operator.mdp.timed
     split = _Split(operator)
@@ -99,14 +94,15 @@ class _Split:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self.found: bool | None = None
-        self._uniform: MDP | None = None
+        self._uniform: Explicit | None = None
 
     def uniform_operator(self) -> Explicit:
         if self._uniform is None:
             self.mdp = self.operator.explicit()
             self.step, self.length = uniform(self.mdp)
-            self._uniform = _uniform_mdp(self.mdp, self.step, self.length)
-        return Explicit(self._uniform)
+            error = self.mdp.cost_error / self.length
+            self._uniform = flat(replace(self.mdp, cost_error=error), self.step)
+        return self._uniform
 
     def several(self) -> bool:
         """Whether there is more than one end component, so that gains may differ by state."""
