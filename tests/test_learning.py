@@ -12,7 +12,7 @@ from dpsolve.support.checkpoint import Checkpoint
 
 SHORT = {
     "td-linear": {"steps": 400_000},
-    "td-network": {"steps": 1_500_000},
+    "td-network": {},  # Its default length: a short run may not get past its baseline.
     "approximate-policy-iteration": {"steps": 1_500_000},
     "q-learning": {"steps": 5_000_000},
     "best": {"effort": 0.1},
