@@ -141,8 +141,9 @@ def test_states_near_the_backlog_cut_are_kept_out_of_claims(change, criterion):
     solution = solve(lost_sales(0, 9, unmet="backordered").model_copy(update=change), criterion)
     assert dpsolve.check(solution, "value convex in stock")[0].verdict == "holds"
     assert "base-stock" in dpsolve.shape(solution)
-    with pytest.warns(UserWarning, match="near a limit"):
-        solution.action(solution.state(0))
+    for ask in (solution.action, solution.action_values, solution.optimal_actions):
+        with pytest.warns(UserWarning, match="near a limit"):
+            ask(solution.state(0))
 
 
 def test_terminal_values_lift_the_chosen_limits():

@@ -237,7 +237,7 @@ class Solution(Tabular):
 
     def optimal_actions(self, state: Any, period: int = 0) -> list[Any]:
         """The actions in `state` that the bounds cannot tell from the best."""
-        index = np.array([self.index(state)])
+        index = np.array([self._trusted(state, period)])
         _, actions, costs = self._action_costs(index, period)
         close = (costs <= costs.min() + self._tie_margin) | (
             actions == self._actions(period, index)
