@@ -7,6 +7,7 @@ from scipy import stats
 
 import dpsolve
 from dpsolve import Average, Discounted, Finite, evaluate, solve
+from dpsolve.models.lost_sales_operator import LostSalesOperator
 
 # Zipkin (2008): the optimum, the best base-stock rule and the myopic rule, at lead times 1 to 4.
 # The 4.975 is printed as 4.98. It is 4.974996, which a test below confirms by another route.
@@ -151,3 +152,14 @@ def test_terminal_values_lift_the_chosen_limits():
     with pytest.raises(dpsolve.InvalidModel, match="storage"):
         solve(lost_sales(0), criterion)
     assert solve(lost_sales(0, storage=20), criterion).action({"stock": 0}) == 11
+
+
+@pytest.mark.slow
+def test_the_optimum_at_lead_time_6_holds_with_wider_limits_and_in_simulation():
+    model = lost_sales(6)
+    solution = solve(model)
+    wider = solve(LostSalesOperator(lost_sales(6, max_order=9, storage=48), Average(), 2**30))
+    assert wider.states > 2 * solution.states
+    assert solution.value == digits("4.872515") and wider.value == digits("4.872515")
+    run = dpsolve.simulate(model, solution, periods=2_000_000)
+    assert abs(run.value - solution.value) < run.upper - run.lower < 0.005
