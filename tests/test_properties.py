@@ -3,11 +3,14 @@
 from fractions import Fraction
 
 import brute_force as truth
+import numpy as np
 import pytest
+import scipy.sparse as sp
 from instances import METHODS
 
 import dpsolve
 from dpsolve import Average, Discounted, Finite, Total
+from dpsolve.solvers.preconditioner import Preconditioner
 
 INFINITY = float("inf")
 
@@ -79,3 +82,17 @@ def test_bounds_contain_the_truth_and_the_policy_earns_it(seed):
 def test_ten_thousand_cases(block):
     for seed in range(100 * block, 100 * (block + 1)):
         check_case(seed)
+
+
+@pytest.mark.parametrize("reach", [1, 30], ids=["short rows", "long rows"])
+def test_the_preconditioner_nearly_inverts_a_drifting_chain(reach):
+    size, rng = 400, np.random.default_rng(0)
+    offset = np.subtract.outer(np.arange(size), np.arange(size))
+    chain = rng.random((size, size)) * ((offset >= -1) & (offset <= reach))
+    chain /= chain.sum(axis=1, keepdims=True)
+    inverse, left = Preconditioner(sp.csr_array(chain), 0.9), rng.random(size)
+    for _ in range(1 if reach == 1 else 40):
+        step = inverse(left)
+        left -= step - 0.9 * chain @ step
+    # A tridiagonal matrix has no fill to drop, so one pass is exact.
+    assert np.abs(left).max() < (1e-12 if reach == 1 else 1e-2)

@@ -14,7 +14,7 @@ from dpsolve.support.jit import lean, lesser
 
 DAMPING = 0.75
 SLOW = 0.9
-_ALWAYS_DIRECT, _MOST_SWEEPS, _PATIENCE = 300, 40, 200
+_ALWAYS_DIRECT, _MOST_SWEEPS, _PATIENCE = 300, 40, 30
 
 
 class Evaluator:

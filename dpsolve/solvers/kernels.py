@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dpsolve.mdp.step import csr
 from dpsolve.support.arrays import Array, offsets
-from dpsolve.support.jit import in_slices, kernel, lean, prefetch
+from dpsolve.support.jit import in_slices, inline, kernel, lean, prefetch
 
 
 def unsigned(indices: Array) -> Array:
@@ -72,6 +72,14 @@ class RowPacker:
         return csr(self.weights[:count], self.columns[:count], first, matrix.shape[1])
 
 
+@inline
+def prefetch_row(columns: Array, weights: Array, start: int, length: int) -> None:
+    """Ask for a row that is needed soon. The processor follows a long one by itself."""
+    for offset in range(0, min(int(length), 32) + 7, 8):
+        prefetch(columns, np.int64(start) + offset)
+        prefetch(weights, np.int64(start) + offset)
+
+
 @lean
 def _take_rows(
     start: int,
@@ -85,10 +93,8 @@ def _take_rows(
     weights: Array,
 ) -> None:
     for row in range(start, stop):
-        soon = starts[min(row + 8, stop - 1)]
-        prefetch(data, soon)
-        prefetch(data, soon + np.uint64(8))
-        prefetch(indices, soon)
+        soon = min(row + 8, stop - 1)
+        prefetch_row(indices, data, starts[soon], first[places[soon] + 1] - first[places[soon]])
         entry = np.uint64(starts[row])
         for place in range(first[places[row]], first[places[row] + 1]):
             columns[place], weights[place] = indices[entry], data[entry]

@@ -14,7 +14,7 @@ from dpsolve.support.arrays import Array
 from dpsolve.support.jit import lean
 
 ONE = np.uint64(1)
-RESTORED, _SHORT = 0.8, 10
+_RESTORED, _SHORT = 0.8, 10
 
 
 class Preconditioner:
@@ -44,26 +44,27 @@ def _factor(
 ) -> None:
     """Fill in the inverse pivots, and where each row's entries below and above the diagonal meet.
 
-    Most of the fill that is dropped goes back on the diagonal, which keeps the smooth, slow modes.
+    Where rows are short, most of the fill that is dropped goes back on the diagonal, which keeps
+    the smooth, slow modes of a walk on a grid. With long rows that overshoots.
     """
-    for row in range(len(pivots)):
-        pivot, dropped, entry, end = 1.0, 0.0, np.int64(first[row]), np.int64(first[row + 1])
+    short = len(weights) <= _SHORT * len(pivots)
+    for row in range(np.uint64(len(pivots))):
+        pivot, entry, end = 1.0, np.uint64(first[row]), np.uint64(first[row + ONE])
         while entry < end and columns[entry] < row:
-            other, back = np.int64(columns[entry]), 0.0
-            # Long rows seldom mirror each other enough to pay for the search.
-            short = end - np.int64(first[row]) <= _SHORT
-            for mirror in range(split[other, 1], first[other + 1] if short else split[other, 1]):
-                back += scale * weights[mirror] * (columns[mirror] == row)
-            pivot -= scale * weights[entry] * pivots[other] * back
-            dropped += scale * weights[entry] * pivots[other] * (upper[other] - back)
-            entry += 1
+            if short:
+                other, back = np.uint64(columns[entry]), 0.0
+                for mirror in range(split[other, 1], first[other + ONE]):
+                    back += scale * weights[mirror] * (columns[mirror] == row)
+                fill = back + _RESTORED * (upper[other] - back)
+                pivot -= scale * weights[entry] * pivots[other] * fill
+            entry += ONE
         split[row, 0] = entry
         while entry < end and columns[entry] == row:
-            pivot, entry = pivot - scale * weights[entry], entry + 1
+            pivot, entry = pivot - scale * weights[entry], entry + ONE
         split[row, 1], upper[row] = entry, 0.0
-        for above in range(entry, end):
+        for above in range(entry, end if short else entry):
             upper[row] += scale * weights[above]
-        pivots[row] = 1 / max(pivot - RESTORED * dropped, 1e-6)
+        pivots[row] = 1 / max(pivot, 1e-6)
 
 
 @lean
@@ -77,14 +78,17 @@ def _solve(
     vector: Array,
     out: Array,
 ) -> None:
+    """Each row waits for the one before it, so the entry nearest the diagonal is added last."""
     size: Any = np.uint64(len(out))
     for row in range(size):
-        total = 0.0
+        total, share = vector[row] * pivots[row], scale * pivots[row]
         for entry in range(first[row], split[row, 0]):
-            total += weights[entry] * out[columns[entry]]
-        out[row] = (vector[row] + scale * total) * pivots[row]
+            total += share * weights[entry] * out[columns[entry]]
+        out[row] = total
     for done in range(size):
-        row, total = size - ONE - done, 0.0
-        for entry in range(split[row, 1], first[row + ONE]):
-            total += weights[entry] * out[columns[entry]]
-        out[row] += scale * total * pivots[row]
+        row = size - ONE - done
+        total, share, last = out[row], scale * pivots[row], np.uint64(first[row + ONE])
+        while last > split[row, 1]:
+            last -= ONE
+            total += share * weights[last] * out[columns[last]]
+        out[row] = total

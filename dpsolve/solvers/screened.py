@@ -6,9 +6,9 @@ import numpy as np
 
 from dpsolve.mdp.core import MDP
 from dpsolve.solvers.explicit import Explicit, SparseTransition
-from dpsolve.solvers.kernels import extremes, unsigned
+from dpsolve.solvers.kernels import extremes, prefetch_row, unsigned
 from dpsolve.support.arrays import Array
-from dpsolve.support.jit import in_slices, inline, lean, prefetch
+from dpsolve.support.jit import in_slices, inline, lean
 
 ONE = np.uint64(1)
 _WORTH_SCREENING = 200_000
@@ -101,10 +101,8 @@ def _screen(
     """`known + rise` is a bound below each action value. The last best action is tried first."""
     for state in range(start, stop):
         if state + 8 < stop and not zero:
-            soon = entries[first[state + 8] + np.uint64(best[state + 8])]
-            prefetch(weights, soon)
-            prefetch(weights, soon + np.uint64(8))
-            prefetch(columns, soon)
+            soon = first[state + 8] + np.uint64(best[state + 8])
+            prefetch_row(columns, weights, entries[soon], entries[soon + ONE] - entries[soon])
         low, high = first[state], first[state + 1]
         held = low + np.uint64(best[state])
         least = cost[held] + (
