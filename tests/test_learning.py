@@ -141,3 +141,10 @@ def test_an_environment_pays_the_models_rewards():
         _, reward, _, truncated, _ = environment.step(0)
         total += reward
     assert truncated and total / 3000 == pytest.approx(4 * 0.81, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, 15], ids=["never orders at the start", "nearly trapped"])
+def test_bad_candidates_do_not_spoil_training(seed):
+    trained = dpsolve.policy(lost_sales(4), "td-network", seed=seed)
+    assert dpsolve.evaluate(lost_sales(4), trained).value < 4.9

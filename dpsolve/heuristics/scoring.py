@@ -9,7 +9,7 @@ from dpsolve.simulation.estimate import Lengths, run_totals, summary
 from dpsolve.simulation.exact import exact_value
 from dpsolve.simulation.runs import TUNING, VALIDATING, Runner, streams
 from dpsolve.solvers.criteria import Criterion
-from dpsolve.support.errors import TooLarge
+from dpsolve.support.errors import NotConverged, TooLarge
 
 _QUICK_STATES = 400_000
 
@@ -31,16 +31,25 @@ class Trial:
         """The policy's value as a cost. One trial scores all its candidates in the same way."""
         if self.exact is not False:
             try:
-                with warnings.catch_warnings(action="ignore"):
-                    limit = _QUICK_STATES * (1 if self.exact is None else 20)
-                    result = exact_value(policy, self.criterion, 1e-7, limit)
+                cost = self._proven(policy, _QUICK_STATES * (1 if self.exact is None else 20))
                 self.exact = True
-                return result._about.sign * result.value
+                return cost
             except TooLarge:
                 if self.exact:
                     return float("inf")
                 self.exact = False
         return self._simulated(Runner(policy))
+
+    def _proven(self, policy: Policy, limit: int) -> float:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = exact_value(policy, self.criterion, 1e-7, limit)
+            return result._about.sign * result.value
+        except NotConverged as error:
+            # A candidate with a state that it hardly ever leaves must not end the whole search.
+            if error.solution is None:
+                raise
+            return max(error.solution._about.sign * bound for bound in error.solution.bounds)
 
     def _simulated(self, runner: Runner) -> float:
         endless = self.criterion.name == "average" and not runner.policy.model._window()

@@ -1,5 +1,7 @@
 """The TD learners: on-line, and by approximate policy iteration."""
 
+from collections.abc import Iterable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,14 +17,21 @@ from dpsolve.support.arrays import Array
 _EARLY_NOISE, _EARLY_DISCOUNT, _MOST_GUIDED = 4.0, 0.85, 0.35
 
 
-def _best_of(walk: Walk, candidates: Array, curve: Array) -> Policy:
-    """The greedy policy of the weights that do best on other random numbers."""
+def _best_of(walk: Walk, curve: Array, candidates: Array, reserves: Iterable[Array] = ()) -> Policy:
+    """The greedy policy of the weights that do best on other random numbers.
+
+    The `reserves` are tried only if no candidate beats the baseline.
+    """
     learned, scorer = walk.policy.learned, walk.trial.fresh()
-    found = (
-        Greedy(walk.policy.model, walk.policy.degree, **learned | {"weights": w})
-        for w in candidates
-    )
-    policy = min(found, key=scorer.cost)
+
+    def scored(weights: Array) -> tuple[float, Policy]:
+        policy = Greedy(walk.policy.model, walk.policy.degree, **learned | {"weights": weights})
+        return scorer.cost(policy), policy
+
+    best, spare = min(map(scored, candidates), key=itemgetter(0)), list(reserves)
+    if spare and walk.baseline and best[0] > scorer.cost(walk.baseline):
+        best = min(best, *map(scored, spare), key=itemgetter(0))
+    policy = best[1]
     policy.curve = curve
     return policy
 
@@ -71,7 +80,8 @@ class OnLine(Learner):
         resumable(trial, self.name, SEGMENTS, state, segment)
         # Means over a stretch of the run are steadier than the weights at any one time.
         stretches = weights[SEGMENTS // 2 :].reshape(4, -1, *walk.weights.shape).mean(axis=1)
-        return _best_of(walk, stretches, curve)
+        # The path leaves the start state behind, so all of them may act badly there.
+        return _best_of(walk, curve, stretches, weights[SEGMENTS // 2 :])
 
 
 class PolicyIteration(Learner):
@@ -114,4 +124,4 @@ class PolicyIteration(Learner):
             segment,
         )
         # The iterates need not improve, so the best is kept.
-        return _best_of(walk, iterates, curve)
+        return _best_of(walk, curve, iterates)

@@ -9,11 +9,7 @@ from dpsolve.heuristics.scoring import Trial
 from dpsolve.learning import approximator
 from dpsolve.learning.features import nearest_allowed, normal, read
 from dpsolve.learning.greedy import Greedy, choose
-from dpsolve.learning.training import (
-    SEGMENTS,
-    arena,
-    baseline,
-)
+from dpsolve.learning.training import SEGMENTS, arena, baseline
 from dpsolve.models import stepping as at
 from dpsolve.models.model import Model
 from dpsolve.models.program import Program
@@ -39,10 +35,8 @@ class Walk:
         self.schema, (count, inputs) = policy.model._schema, policy.learned["mean"].shape
         rng = np.random.default_rng([trial.seed, TRAINING])
         policy.learned["weights"] = approximator.initial(rng, count, inputs, settings["hidden"])
-        self.program, self.work = (
-            Program(policy.model, baseline(model, trial)),
-            policy._workspace()["work"],
-        )
+        self.baseline = baseline(model, trial)
+        self.program, self.work = Program(policy.model, self.baseline), policy._workspace()["work"]
         self.interpreted = self.program.interpreted or self.work.program.interpreted
         self.noise = np.array(catalogue.guide(model).noise or [1.0] * count)
         self.weights = policy.learned["weights"].copy()
