@@ -336,3 +336,68 @@ def test_proposition_1_fails_on_a_finite_horizon_by_plain_backward_induction():
     assert found.witness["margin"] == pytest.approx(
         q[0, 9, 3, 4, 5, 5] - q[1, 9, 3, 4, 5, 5], abs=1e-11
     )
+
+
+class Offers(dpsolve.Model):
+    """The value is `worth` of the offer, whose levels have gaps. Only the last is accepted."""
+
+    worth: tuple
+
+    def define(self):
+        def answer(s, accept, tally):
+            tally.gain += self.worth[(1, 2, 5).index(s.offer)] - accept * (s.offer < 5) + accept / 9
+
+        def draw(s, offer, tally):
+            s.offer = offer
+
+        odds = dict.fromkeys((1, 2, 5), 1 / 3)
+        stages = [dpsolve.Decision("accept", [0, 1], answer), dpsolve.Chance(odds, draw)]
+        return dpsolve.System(start={"offer": 1}, rewards=["gain"], stages=stages)
+
+
+@pytest.mark.parametrize(
+    ("worth", "claim", "true"),
+    [
+        ((0, 0, 2), "accept decreasing in offer", False),
+        ((0, 0, 2), "accept increasing in offer", True),
+        ((0, 0, 2), "accept increasing in -offer", False),
+        ((0, 0, 2), "accept slope between 0 and 1/3 in offer", True),
+        ((0, 0, 2), "accept slope between 0 and 1/4 in offer", False),
+        ((0, 0, 2), "value decreasing in offer", False),
+        ((0, 3, 2), "value decreasing in offer where offer != 2", False),
+        ((0, 1, 3), "value convex in offer", False),
+        ((0, 1, 3), "value concave in offer", True),
+        ((0, 1, 3), "value K-convex(0.5) in offer", False),
+        ((0, 1, 3), "value K-convex(1) in offer", True),
+        ((0, 0, 2), "q submodular in offer, accept", False),
+        ((0, 0, 2), "q supermodular in offer, accept", True),
+    ],
+)
+def test_claims_reach_across_gaps_in_a_variable(worth, claim, true):
+    verdicts = dpsolve.check(dpsolve.solve(Offers(worth=worth)), claim)
+    assert verdicts[0].verdict == ("holds" if true else "refuted")
+    assert bool(verdicts) is bool(verdicts[0]) is true
+
+
+@pytest.mark.parametrize(
+    ("claim", "words"),
+    [
+        ("abs(accept) increasing in offer", "fixed multiple"),
+        ("min(accept, 5) increasing in offer", "fixed multiple"),
+        ("accept * offer increasing in offer", "fixed multiple"),
+        ("offer + accept is threshold in offer", "decision alone"),
+        ("accept is threshold in offer, nonsense", "decision alone"),
+        ("accept slope between 0 and -1 in offer", "lower limit"),
+    ],
+)
+def test_claims_that_cannot_be_judged_are_refused(claim, words):
+    with pytest.raises(dpsolve.InvalidModel, match=words):
+        dpsolve.check(dpsolve.solve(Offers(worth=(0, 0, 2))), claim)
+
+
+def test_a_condition_does_not_bend_a_claim():
+    solution = dpsolve.solve(shipped("single-item", order_cost=0, max_order=14))
+    assert dpsolve.check(solution, "order is capped base-stock in stock where stock <= 5")
+    line = "order decreasing in stock where {} > 10"
+    one, other = dpsolve.check(solution, [line.format("stock"), line.format("max(stock)")])
+    assert one.checked == other.checked > 0

@@ -1,19 +1,14 @@
 """Checking claims on a solved instance."""
 
 from collections.abc import Iterable
-from typing import Any
 
-import numpy as np
-
-from dpsolve.proofs_checks import policy_claims, value_claims
+from dpsolve.proofs_checks import policy_claims, shape_claims, value_claims
 from dpsolve.proofs_checks.claims import SHAPES, Claim, named_claims, read_claim
 from dpsolve.proofs_checks.evidence import Evidence
 from dpsolve.proofs_checks.points import Points
-from dpsolve.proofs_checks.shapes import Fit
 from dpsolve.proofs_checks.verdict import HOLDS, REFUTED, UNDECIDED, Finding, Verdict, Verdicts
 from dpsolve.solvers import criteria
 from dpsolve.solvers.solution import Solution
-from dpsolve.support.arrays import items_of
 from dpsolve.support.errors import InvalidModel
 
 
@@ -63,7 +58,7 @@ def _finding(evidence: Evidence, claim: Claim, period: int) -> Finding:
                 f"{claim.kind} is said of {'the action' if of_values else 'value or q'}."
             )
         judge = (
-            _judge_shape
+            shape_claims.judge
             if claim.kind in SHAPES
             else (value_claims if of_values else policy_claims).judge
         )
@@ -72,41 +67,6 @@ def _finding(evidence: Evidence, claim: Claim, period: int) -> Finding:
         raise InvalidModel(f"In the claim '{claim.line}': {error}") from None
     if finding.witness and isinstance(evidence.solution.criterion, criteria.Finite):
         finding.witness["period"] = period
-    return finding
-
-
-def _judge_shape(points: Points) -> Finding:
-    evidence, finding, shape = points.evidence, Finding(), points.claim.kind
-    near = evidence.near_optimal(points.period)
-    for patch in points.patches(points.size):
-        level, states = patch.scope.number(points.claim.along[0]), patch.points
-
-        def fit(loss: float, level: Any = level, states: Any = states) -> Fit:
-            first, action = policy_claims.within(near, loss)
-            entries, starts = items_of(first, states)
-            return Fit(level, starts, action[entries])
-
-        finding.checked += len(states)
-        if fit(evidence.tie).settings(shape):
-            continue
-        doubt = max(2 * evidence.error, evidence.tie)
-        if doubt > evidence.window or (loose := fit(doubt)).settings(shape):
-            finding.thin += 1
-            continue
-        tried = [
-            (settings, states[~loose.allows(wanted)])
-            for settings, wanted in loose.candidates(shape)
-        ]
-        settings, failing = min(tried, key=lambda pair: len(pair[1]))
-        listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
-        reason = f"the nearest such rule, with {listed}, is not optimal in the last state"
-        groups = np.column_stack([np.full(len(failing), states[level.argmin()]), failing])
-        visited = int(evidence.visited(points.period)[failing].sum())
-        finding.add(
-            Finding(
-                0, len(failing), visited, 0, policy_claims.witness(points, groups, doubt, reason)
-            )
-        )
     return finding
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpsolve.mdp.space import Grid
 from dpsolve.solvers.criteria import Average, Finite
 from dpsolve.solvers.iteration import GainGauge, iterate
 from dpsolve.solvers.occupation import anchor_mass, reached
@@ -56,6 +57,7 @@ class Evidence:
         usual = float(np.median(sizes)) if len(sizes) else np.inf
         self.tie, self.window = min(10 * self._noise, 1e-7 * usual), 1e-5 * self._scale
         self._near: dict[int, ActionValues] = {}
+        self._levels: dict[int, Array] = {}
 
     @cached_property
     def error(self) -> float:
@@ -114,6 +116,17 @@ class Evidence:
         return ActionValues(
             first, action, np.subtract(cost, least, np.zeros(len(cost)), where=cost > least)
         )
+
+    def levels(self, column: int) -> Array:
+        """The values that a state variable takes, in rising order."""
+        space = self.about.space
+        if isinstance(space, Grid):
+            return space.lows[column] + np.arange(space.counts[column])
+        if column not in self._levels:
+            chunks = np.array_split(np.arange(space.size), space.size // CHUNK + 1)
+            found = [np.unique(space.rows(chunk)[:, column]) for chunk in chunks]
+            self._levels[column] = np.unique(np.concatenate(found))
+        return self._levels[column]
 
     def values(self, period: int) -> Array:
         bias = self.solution.bias

@@ -22,8 +22,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "sum": lambda a: a.reshape(-1, a.shape[-1]).sum(axis=0),
-    "min": lambda *a: functools.reduce(np.minimum, a if len(a) > 1 else a[0]),
-    "max": lambda *a: functools.reduce(np.maximum, a if len(a) > 1 else a[0]),
+    "min": lambda *a: functools.reduce(np.minimum, a if len(a) > 1 else np.atleast_2d(a[0])),
+    "max": lambda *a: functools.reduce(np.maximum, a if len(a) > 1 else np.atleast_2d(a[0])),
     "roll": lambda a, steps: np.roll(a, steps, axis=0),
 }
 
@@ -37,6 +37,22 @@ def parse(text: str) -> ast.expr:
 
 def names_in(node: ast.expr) -> set[str]:
     return {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+
+
+def is_linear(node: ast.expr, word: str, varying: set[str]) -> bool:
+    """Whether `word` is only added, and multiplied by what holds none of the `varying` names."""
+    match node:
+        case _ if word not in names_in(node) or isinstance(node, ast.Name):
+            return True
+        case ast.UnaryOp(ast.USub(), inner):
+            return is_linear(inner, word, varying)
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return is_linear(left, word, varying) and is_linear(right, word, varying)
+        case ast.BinOp(left, ast.Mult() | ast.Div(), right) if not names_in(right) & varying:
+            return is_linear(left, word, varying)
+        case ast.BinOp(left, ast.Mult(), right) if not names_in(left) & varying:
+            return is_linear(right, word, varying)
+    return False
 
 
 class Scope:

@@ -10,7 +10,7 @@ import numpy as np
 from dpsolve.mdp.space import Layout
 from dpsolve.proofs_checks.claims import Claim
 from dpsolve.proofs_checks.evidence import CHUNK, Evidence
-from dpsolve.proofs_checks.expressions import Scope, names_in
+from dpsolve.proofs_checks.expressions import Scope, is_linear, names_in
 from dpsolve.support import memory
 from dpsolve.support.arrays import Array, owners
 from dpsolve.support.errors import InvalidModel
@@ -52,6 +52,14 @@ class Points:
             name: value for name, value in about.parameters.items() if _numeric(value)
         } | {"period": period}
         self.free = sorted(used & _INDICES - shapes.keys() - self.known.keys())
+        varying = {self.word, *self.layout.shapes, *self.layout.columns}
+        if not is_linear(claim.subject, self.word, varying):
+            raise InvalidModel(
+                f"The subject must be a fixed multiple of {self.word}, plus state terms."
+            )
+        self.limits = list(map(self.constant, claim.limits))
+        if self.limits != sorted(self.limits):
+            raise InvalidModel("Give the lower limit of the slope first.")
 
     def _nodes(self) -> list[ast.expr]:
         claim = self.claim
@@ -77,6 +85,12 @@ class Points:
         at = np.minimum(np.searchsorted(self.keys, keys), self.size - 1)
         return np.where((self.keys[at] == keys) & (states >= 0), at, -1)
 
+    def levels(self, columns: Array) -> Array:
+        """The values that any of `columns` takes, in rising order."""
+        width = self.space.layout.width
+        found = [self.evidence.levels(c) if c < width else self.action for c in np.unique(columns)]
+        return np.unique(np.concatenate(found)).astype(np.int64)
+
     def constant(self, node: ast.expr) -> float:
         return float(Scope(Layout({}), np.zeros((1, 0)), self.known).number(node)[0])
 
@@ -100,12 +114,16 @@ class Points:
 
 
 class Patch:
-    """Some points with their rows. A point of -1 is one that does not exist."""
+    """Some points with their rows. A point of -1 is one that does not exist.
+
+    Attributes:
+        distance: How many steps each point is from the one that it was moved from.
+    """
 
     def __init__(self, whole: Points, points: Array, rows: Array, known: dict[str, Any]) -> None:
         self.whole, self.points, self.rows, self.known = whole, points, rows, known
         self.scope, about = Scope(whole.layout, rows, known), whole.about
-        self.inside = points >= 0
+        self.inside, self.distance = points >= 0, np.broadcast_to(1, len(points))
         if (bent := whole.evidence.solution._cut_off) is not None:
             self.inside &= ~bent[whole.period, whole.states(points)]
         if whole.claim.where:
@@ -123,12 +141,9 @@ class Patch:
 
     def weight(self) -> float:
         """The multiple of the action or value that the subject holds."""
-        zero, one, three = (self.subject(figure)[:1000] for figure in (0, 1, 3))
-        weight = float(one[0] - zero[0])
-        if not weight or not np.allclose([one - zero, (three - zero) / 3], weight):
-            raise InvalidModel(
-                f"The subject must be a fixed multiple of {self.whole.word}, plus state terms."
-            )
+        weight = float(self.subject(1)[0] - self.subject(0)[0])
+        if not 0 < abs(weight) < np.inf:
+            raise InvalidModel(f"The subject does not vary with {self.whole.word}.")
         return weight
 
     def _at(self, rows: Array) -> "Patch":
@@ -139,16 +154,36 @@ class Patch:
             self.known,
         )
 
-    def moved(self, *directions: Direction, times: int = 1) -> "Patch":
+    def moved(self, direction: Direction, times: Any = 1) -> "Patch":
         rows = self.rows.copy()
-        for weight, columns in itertools.chain(*directions):
+        for weight, columns in direction:
             at = (slice(None), columns[0]) if len(columns) == 1 else (np.arange(len(rows)), columns)
             rows[at] += weight * times
         return self._at(rows)
 
+    def following(self, direction: Direction) -> "Patch":
+        """The nearest points in `direction` that the claim covers, across any gap."""
+        near, distance = self.moved(direction), np.ones(len(self.rows), np.int64)
+        weight, columns = direction[0]
+        levels = weight * self.whole.levels(columns)[::weight]
+        left = np.flatnonzero(self.inside & self.scope.valid & ~near.inside)
+        here = weight * self.rows[left, np.broadcast_to(columns, len(self.rows))[left]]
+        rank = np.searchsorted(levels, here + 1, "right")
+        while (going := rank < len(levels)).any():
+            left, here, rank = left[going], here[going], rank[going]
+            part = Patch(self.whole, self.points[left], self.rows[left], self.known)
+            own = [(w, c if len(c) == 1 else c[left]) for w, c in direction]
+            met = part.moved(own, levels[rank] - here).inside
+            distance[left[met]] = (levels[rank] - here)[met]
+            rank = np.where(met, len(levels), rank + 1)
+        if distance.max() > 1:
+            near = self.moved(direction, distance)
+            near.distance = distance
+        return near
+
     def neighbours(self) -> Iterator["Patch"]:
-        """The patches one step away in each direction, or under the claim's mapping."""
-        yield from map(self.moved, self.directions())
+        """The patches that follow in each direction, or under the claim's mapping."""
+        yield from map(self.following, self.directions())
         if mapping := self.whole.claim.mapping:
             rows = self.rows.copy()
             for variable, value in mapping:

@@ -24,7 +24,7 @@ def within(near: ActionValues, loss: float) -> tuple[Array, Array]:
 
 def _doubtful_pairs(points: Points, near: ActionValues) -> tuple[int, list[Array]]:
     """How many pairs there are, and those that may fail, with the limits on their difference."""
-    low, high = map(points.constant, points.claim.limits)
+    low, high = points.limits
     lowest, highest = near.action[near.first[:-1]], near.action[near.first[1:] - 1]
     checked, kept = 0, [(np.zeros(0, np.int64),) * 2 + (np.zeros(0),) * 2]
     for patch in points.patches():
@@ -37,7 +37,8 @@ def _doubtful_pairs(points: Points, near: ActionValues) -> tuple[int, list[Array
                 shift[other.inside],
             )
             least, most = (
-                (limit - shift) / weight for limit in ((low, high) if weight > 0 else (high, low))
+                (limit * other.distance[other.inside] - shift) / weight
+                for limit in ((low, high) if weight > 0 else (high, low))
             )
             unsure = (lowest[target] - highest[source] < least) | (
                 highest[target] - lowest[source] > most

@@ -40,7 +40,9 @@ class Fit:
                 point = self._last_without(0)
                 yield {"s": point, "S": start + order}, np.where(x <= point, start + order - x, 0)
             elif shape == "capped base-stock":
-                for level in range(self._last_without(0) + 1, self._last_without(0) + 4):
+                # The level is just above the last state that orders, unless it is above them all.
+                beyond = [int(x.max()) + last for last in self._set(int(x.argmax())) if last]
+                for level in (*(self._last_without(0) + k for k in (1, 2, 3)), *beyond):
                     yield {"level": level, "cap": order}, np.clip(level - x, 0, order)
             else:
                 for later in self._set(int(x.argmax())):

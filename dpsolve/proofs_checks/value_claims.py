@@ -19,7 +19,7 @@ class Inequalities:
     points: list[Array]
     figures: list[Array]
     weights: list[Any]
-    room: float
+    room: Any
     words: str
 
     @property
@@ -32,9 +32,7 @@ def _figures(patch: Patch) -> Array:
     return np.where(patch.inside, figures, np.nan)
 
 
-def _stated(
-    patches: list[Patch], weights: list[Any], words: str, room: float = 0.0
-) -> Inequalities:
+def _stated(patches: list[Patch], weights: list[Any], words: str, room: Any = 0.0) -> Inequalities:
     sign = patches[0].whole.claim.sign
     return Inequalities(
         [p.points for p in patches],
@@ -47,7 +45,7 @@ def _stated(
 
 def _inequalities(patch: Patch) -> Iterator[Inequalities]:
     claim, directions = patch.whole.claim, patch.directions()
-    limits = list(map(patch.whole.constant, claim.limits))
+    limits = patch.whole.limits
     if claim.kind == "change":
         for other in patch.neighbours():
             for sign, limit, words in zip((1, -1), limits, ("below", "above"), strict=True):
@@ -56,13 +54,16 @@ def _inequalities(patch: Patch) -> Iterator[Inequalities]:
                         [patch, other],
                         [-sign, sign],
                         f"the change is {words} {limit:g}",
-                        -sign * limit,
+                        -sign * limit * other.distance,
                     )
     elif claim.kind == "convex":
         for direction in directions:
-            line = [patch, patch.moved(direction), patch.moved(direction, times=2)]
+            last = (middle := patch.following(direction)).following(direction)
+            share = 2 * last.distance / (middle.distance + last.distance)
             yield _stated(
-                line, [1, -2, 1], "the middle figure is on the wrong side of the mean of the others"
+                [patch, middle, last],
+                [share, -2, 2 - share],
+                "the middle figure is on the wrong side of the line through the others",
             )
     elif claim.kind == "K-convex":
         yield from (_k_convex(patch, direction, limits[0]) for direction in directions)
@@ -70,21 +71,21 @@ def _inequalities(patch: Patch) -> Iterator[Inequalities]:
         if claim.kind == "L-natural":
             # That is submodularity, with one more direction: all the others backwards.
             directions = [*directions, opposite(sum(directions, []))]  # noqa: RUF017
-        for one, two in itertools.combinations(directions, 2):
-            square = [patch, patch.moved(one), patch.moved(two), patch.moved(one, two)]
+        step = patch.moved if claim.kind == "L-natural" else patch.following
+        sides = [(direction, step(direction)) for direction in directions]
+        for (_, one), (direction, two) in itertools.combinations(sides, 2):
             yield _stated(
-                square,
+                [patch, one, two, one.moved(direction, two.distance)],
                 [-1, 1, 1, -1],
                 "the first and last figures are out of balance with the middle two",
             )
 
 
-def _line(patch: Patch, direction: Direction) -> Iterator[tuple[int, Array, Array]]:
-    for distance in itertools.count(1):
-        other = patch.moved(direction, times=distance)
-        if not other.inside.any():
-            return
-        yield distance, other.points, _figures(other)
+def _line(patch: Patch, direction: Direction) -> Iterator[tuple[Array, Array, Array]]:
+    distance = np.zeros(len(patch.points))
+    while (patch := patch.following(direction)).inside.any():
+        distance = distance + patch.distance
+        yield distance, patch.points, _figures(patch)
 
 
 def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
@@ -99,7 +100,7 @@ def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
             worse = score > worst
             worst[worse], end[:, worse] = (
                 score[worse],
-                np.array([points, figures, 0 * points + distance])[:, worse],
+                np.array([points, figures, distance])[:, worse],
             )
         slope = worst
         ends.append(end)

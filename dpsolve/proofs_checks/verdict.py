@@ -39,6 +39,8 @@ def _stronger(new: dict[str, Any], old: dict[str, Any]) -> bool:
 class Verdict(Tabular):
     """Whether a claim is true of one instance. "holds" is never a theorem.
 
+    In a test such as `assert`, a verdict is true only if it is "holds".
+
     Attributes:
         claim: The claim's name.
         statement: The claim as a line.
@@ -61,6 +63,9 @@ class Verdict(Tabular):
     violations_by_period: list[int] | None
     _about: Description
     _keys: dict[str, Any] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return self.verdict == HOLDS
 
     def to_record(self) -> dict[str, Any]:
         """What `dpsolve check --json` prints."""
@@ -114,13 +119,16 @@ def sentence(record: dict[str, Any]) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Verdicts(Tabular):
-    """One `Verdict` for each claim, by position or by name."""
+    """One `Verdict` for each claim, by position or by name. It is true if all hold."""
 
     verdicts: list[Verdict]
     solution: Solution
 
     def __iter__(self) -> Iterator[Verdict]:
         return iter(self.verdicts)
+
+    def __bool__(self) -> bool:
+        return all(self.verdicts)
 
     def __len__(self) -> int:
         return len(self.verdicts)
