@@ -216,3 +216,49 @@ def test_a_swept_criterion_keeps_the_keys_that_it_can_use(cli, tmp_path):
         None,
         0.9,
     ]
+
+
+def test_save_does_not_replace_the_problems_own_table(cli, tmp_path):
+    for name in ("forest.toml", "forest.csv"):
+        (tmp_path / name).write_bytes((ROOT / "models" / name).read_bytes())
+    ran = cli("solve", tmp_path / "forest.toml", "--save", tmp_path / "forest.csv")
+    assert ran.status == 2 and "reads forest.csv" in ran.err
+    assert (tmp_path / "forest.csv").read_bytes() == (ROOT / "models/forest.csv").read_bytes()
+
+
+def test_a_closed_pipe_loses_neither_the_file_nor_the_status(tmp_path):
+    command = [sys.executable, "-m", "dpsolve", "solve", ROUTE, "--save", tmp_path / "r.npz"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and (tmp_path / "r.npz").exists()
+
+
+def test_set_fixes_a_searched_parameter_and_reads_fractions(cli, tmp_path):
+    item = (ROOT / "models/single-item.toml").read_text().partition("[compare]")[0]
+    item = item.partition("[check]")[0] + "[check.search]\norder_cost = [0, 9]\nholding = [1, 2]"
+    (tmp_path / "p.toml").write_text(item)
+    sets = ["--set=order_cost=0", "--set=criterion=discounted", "--set=discount=9/10"]
+    ran = cli("check", tmp_path / "p.toml", "--claim", "value convex in stock", *sets, "--json")
+    assert ran.status == 0 and ran.records[0]["discount"] == 0.9
+
+
+def test_a_checkpoint_notices_a_helper_module_and_outlives_no_typo(tmp_path):
+    (tmp_path / "rule.py").write_text(
+        "from levels import TOP\ndef f(s): return min(s.load, TOP, 0)"
+    )
+    (tmp_path / "p.toml").write_text(ROUTE.read_text() + "[sweep]\ncustomers = [1, 2]")
+
+    def run(policy, top):
+        (tmp_path / "levels.py").write_text(f"TOP = {top}")
+        command = ["-m", "dpsolve", "compare", "p.toml", "--policy", policy, "--checkpoint=c.npz"]
+        return subprocess.run([sys.executable, *command], cwd=tmp_path, capture_output=True)
+
+    assert b"2 of 2 instances failed" in run("base-stok", 1).stderr
+    assert run("rule.py:f", 1).returncode == 0
+    assert b"not a checkpoint of this problem" in run("rule.py:f", 22).stderr
+
+
+def test_explain_shows_as_many_steps_as_are_asked_for(cli):
+    options = ["--explain", "--method=value-iteration", "--max-iterations=3"]
+    ran = cli("solve", ROOT / "models/taxicab.toml", *options)
+    assert ran.status == 0 and "Iteration 3" in ran.out and "Iteration 4" not in ran.out

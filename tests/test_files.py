@@ -192,3 +192,26 @@ def test_names_stay_text_in_csv_and_in_other_formats(tmp_path):
     assert "<b>" not in table.to_html() + table.to_markdown() and r"a\|b" in table.to_markdown()
     assert r"\& \$c\_1\$" in table.to_latex()
     assert solution.to_pandas()["state"].tolist() == names
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+def test_a_history_with_an_index_column(tmp_path, delimiter):
+    (tmp_path / "t.csv").write_text(",units\n0,120\n1,135\n2,110\n".replace(",", delimiter))
+    history = {"kind": "history", "file": str(tmp_path / "t.csv"), "column": "units"}
+    assert dpsolve.Distribution.of(history).values.tolist() == [110, 120, 135]
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#NAME?"])
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path, cell):
+    (tmp_path / "t.csv").write_text(f"units\n# a note\n3\n{cell}\n5\n")
+    with pytest.raises(InvalidModel, match="row 4"):
+        dpsolve.Distribution.of(
+            {"kind": "history", "file": str(tmp_path / "t.csv"), "column": "units"}
+        )
+
+
+def test_saving_keeps_a_link_and_its_targets_permissions(tmp_path):
+    (target := tmp_path / "target.csv").touch(0o600)
+    (tmp_path / "link.csv").symlink_to(target)
+    dpsolve.solve(shipped("taxicab")).save(tmp_path / "link.csv")
+    assert target.read_text() and target.stat().st_mode & 0o777 == 0o600

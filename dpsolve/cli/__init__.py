@@ -1,1 +1,1 @@
-"""The command line: argument handling only."""
+"""The command line: options, output and exit status."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dpsolve.reports.saved import load
+from dpsolve.solvers.criteria import Finite
 from dpsolve.solvers.solution import Solution
 from dpsolve.studies.problem_file import Problem
 from dpsolve.studies.toml_text import read_value
@@ -29,12 +30,15 @@ def answer(
 ) -> str:
     saved = load(path, Problem(problem).instances[0].model() if problem else None)
     if isinstance(saved, Solution):
+        if name:
+            raise InvalidModel(f"{path} holds one solution. --policy is for a saved comparison.")
         layout, named = saved._about.space.layout, saved._about.space.names is not None
     else:
         saved = saved.policy(name) if hasattr(saved, "records") else saved
         layout, named = saved.model._schema.layout, saved.model._key == "table"
     state = _state(words, named)
-    period = 0 if "period" in layout.shapes else state.pop("period", 0)
+    dated = not isinstance(saved, Solution) or isinstance(saved.criterion, Finite)
+    period = state.pop("period", 0) if dated and "period" not in layout.shapes else 0
     record = {"state": state, "action": saved.action(state, period)}
     if not isinstance(saved, Solution):
         taken = saved.actions(state, period)
@@ -55,4 +59,5 @@ def answer(
         if action in nearest
     ]
     worth = f"{'relative ' * (saved.criterion.name == 'average')}{saved._about.objective}"
-    return f"{decision} = {record['action']}\n\n{Table([decision, worth, ''], rows)}"
+    when = f" in period {period}" * dated
+    return f"{decision} = {record['action']}{when}\n\n{Table([decision, worth, ''], rows)}"

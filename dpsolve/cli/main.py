@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import traceback
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +12,7 @@ import typer
 import dpsolve
 from dpsolve.support.errors import Error, NotConverged
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, NOT_CONVERGED, CRASHED, INTERRUPTED = 2, 3, 70, 130
 app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -205,3 +206,7 @@ def main() -> None:
     except MemoryError:
         complain("The machine ran out of memory. Make the instance smaller.")
         sys.exit(BAD_INPUT)
+    except Exception:
+        # Python's own status would be 1, which a script would read as a refuted claim.
+        traceback.print_exc()
+        sys.exit(CRASHED)

@@ -14,6 +14,7 @@ from dpsolve.models.fixed_lot import FixedLot
 from dpsolve.models.fixed_lot_costs import Choice, Cycle, best_cycle
 from dpsolve.simulation.estimate import summary
 from dpsolve.simulation.runs import Runner
+from dpsolve.solvers.criteria import Criterion
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel, unknown
 
@@ -78,15 +79,20 @@ class Lots(Rule):
         return shares(self.model, self.lot), self.lot
 
     def _prepare(self, trial: Trial) -> None:
-        self.model._require_average(trial.criterion)
-        self.parts, total = self._parts()
+        self.model._require(trial.criterion)
+        self.parts, self._total = self._parts()
         if self.deliveries < 1 or self.cycle_time <= 0 or self.parts.min() < 0:
             raise InvalidModel(
                 "deliveries must be at least 1, cycle_time above 0, and no lot below 0."
             )
-        cycle = Cycle(self.model, self.cycle_time)
+        self.model = self._limited(self.model, trial.criterion)
+
+    def _limited(self, model: Any, criterion: Criterion) -> FixedLot:
+        if len(self.parts) != len(model.demand_rates):
+            raise InvalidModel(f"{self.name} is for {len(self.parts)} retailers.")
+        cycle = Cycle(model, self.cycle_time)
         for j, part in enumerate(self.parts):
-            if not self.model._window() and not cycle.stable(j, part):
+            if not model._window() and not cycle.stable(j, part):
                 raise InvalidModel(
                     f"Retailer {j + 1} gets {part} a cycle and has a mean demand of "
                     f"{cycle.demands[j].mean:g}, so its stock grows for ever and there is no "
@@ -94,9 +100,8 @@ class Lots(Rule):
                 )
         tops = np.array([cycle.depth(j, part) for j, part in enumerate(self.parts)])
         timing = {"deliveries": self.deliveries, "cycle_time": self.cycle_time}
-        self.model = self.model._variant(
-            **timing, _tops=tops, _cuts=True, _surplus=total - int(self.parts.sum())
-        )
+        surplus = self._total - int(self.parts.sum())
+        return model._variant(**timing, _tops=tops, _cuts=True, _surplus=surplus)
 
     def act(self, s: Any) -> int:
         return self.parts[s.retailer - 1]

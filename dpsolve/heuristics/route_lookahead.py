@@ -35,7 +35,7 @@ class SingleCycle(Rule):
             unseen = demand if model.information == "on-arrival" else demand.total(0)
             table[0, : len(costs)], table[1], table[2] = (
                 costs,
-                unseen.dense(size),
+                unseen._dense(size),
                 unseen.at_least(np.arange(size)),
             )
         self._effort = model.customers**2 * model.truck_capacity * size**2 // 600

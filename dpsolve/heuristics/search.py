@@ -69,19 +69,13 @@ def descend(landscape: Landscape, start: Point) -> dict[str, Any]:
             steps = [max(step // 2, 1) for step in steps]
 
 
-def genetic(
-    landscape: Landscape,
-    start: Point,
-    seed: int,
-    population: int = 100,
-    crossover: float = 0.5,
-    mutation: float = 0.1,
-) -> dict[str, Any]:
+def genetic(landscape: Landscape, start: Point, seed: int) -> dict[str, Any]:
     """A steady-state genetic algorithm, with Pramudyo and Luong's rates and stopping rule.
 
     Parents are picked by rank, and a child replaces the worst member. It stops after 10,000
     evaluations, or when the last 500 gained under 0.01%.
     """
+    population, crossover, mutation = 100, 0.5, 0.1
     rng, sizes = np.random.default_rng(seed), np.array(landscape.sizes)
     drawn = rng.integers(sizes, size=(population - 1, len(sizes))).tolist()
     members = sorted({start, *map(tuple, drawn)}, key=lambda point: (landscape(point), point))

@@ -10,7 +10,7 @@ from dpsolve.heuristics.guide import Guide
 from dpsolve.heuristics.rule import Rule
 from dpsolve.heuristics.scoring import Trial
 from dpsolve.models.single_item import SingleItem
-from dpsolve.solvers.criteria import Average
+from dpsolve.solvers.criteria import Average, Criterion
 from dpsolve.solvers.solve import solve
 from dpsolve.support.errors import InvalidModel
 
@@ -34,7 +34,10 @@ def _within(rule: Any, s: Any, wanted: int) -> int:
 
 class _Ordering(Rule):
     def _prepare(self, trial: Trial) -> None:
-        model = self.model._reduced(trial.criterion)
+        self.model = self._limited(self.model._reduced(trial.criterion), trial.criterion)
+        self.limits = self.model._limits
+
+    def _limited(self, model: Any, criterion: Criterion) -> SingleItem:
         most = min(getattr(self, "cap", math.inf), model._limits[0])
         if not model._lost and model.backlog_limit is None and most < model.demand.values[-1]:
             spare = most - model.demand.mean
@@ -44,7 +47,7 @@ class _Ordering(Rule):
                 )
             depth = 20 * model.demand.variance / spare + model._lead_demand.values[-1]
             model = model._variant(backlog_limit=math.ceil(depth) - min(getattr(self, "s", 0), 0))
-        self.model, self.limits = model, model._limits
+        return model
 
 
 class BaseStock(_Ordering):
@@ -102,19 +105,23 @@ class ConstantOrder(_Ordering):
         return {"quantity": model.demand.mean - 1}
 
     def _prepare(self, trial: Trial) -> None:
-        model, demand = self.model, self.model.demand
+        self.model = self._limited(self.model, trial.criterion)
+        self.limits = self.model._limits
+
+    def _limited(self, model: Any, criterion: Criterion) -> SingleItem:
+        demand = model.demand
         spare = demand.mean - self.quantity
         balanced = not demand.variance and abs(spare) < 1e-9
         bounded = model._lost and (spare > 1e-9 or model.storage is not None)
-        if not (balanced or bounded or trial.criterion.name == "finite"):
+        if not (balanced or bounded or criterion.name == "finite"):
             raise InvalidModel(
                 "constant-order has a finite long-run cost only with lost sales and a quantity "
                 "below the mean demand."
             )
         if spare > 1e-9 and model._lost:
             depth = math.ceil(20 * demand.variance / spare) + (model.lead_time + 2) * self.quantity
-            self.model = model._variant(_ceiling=depth + 1)
-        self.limits = self.model._limits
+            return model._variant(_ceiling=depth + 1)
+        return model
 
     def act(self, s: Any) -> int:
         return _within(self, s, self.quantity)
@@ -130,7 +137,7 @@ class Myopic(_Ordering):
         model = self.model
         self.lost, self.lead_time, self.level = model._lost, model.lead_time, _newsvendor(model)
         self.fractile = model._fractile - 1e-13
-        self.chance = model.demand.dense(model.demand.values[-1] + 1)
+        self.chance = model.demand._dense(model.demand.values[-1] + 1)
         self.cumulative = np.append(np.cumsum(self.chance)[:-1], 1.0)
         self._effort = self.level**2 * model.lead_time // 20
 

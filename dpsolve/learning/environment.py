@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dpsolve.mdp.core import MDP
 from dpsolve.models import stepping as at
 from dpsolve.models.program import Program
-from dpsolve.models.table import Tabulated
+from dpsolve.models.tabulated import as_model
 from dpsolve.solvers.criteria import Average
 from dpsolve.support.errors import Error, InvalidModel
 
@@ -33,7 +32,7 @@ class Environment(gymnasium.Env):
     """
 
     def __init__(self, model: Any, periods: int = 1000, actions: int | None = None) -> None:
-        model = Tabulated.of(model) if isinstance(model, MDP) else model._instance(Average())
+        model = as_model(model)._instance(Average())
         self._program, self._schema, self._periods = Program(model), model._schema, periods
         self._count = actions or self._survey()
         self.action_space = gymnasium.spaces.Discrete(self._count)

@@ -80,7 +80,7 @@ def reader(features: Any, program: Program) -> dict[str, Any]:
         routine = program.interpret(fill)
     else:
         routine = program.compile(features.features, types.none, types.float64[::1])
-    return {"p": program.record, "reader": np.array(routine), "x": x, "z": np.zeros_like(x)}
+    return {"reader": np.array(routine), "x": x, "z": np.zeros_like(x)}
 
 
 @lean

@@ -12,10 +12,8 @@ from dpsolve.models import stepping as at
 from dpsolve.models.model import Model
 from dpsolve.models.policy import PLAN, Policy
 from dpsolve.models.program import WHOLE, Program
-from dpsolve.simulation.runs import restart
 from dpsolve.support.arrays import Array
 from dpsolve.support.jit import lean
-from dpsolve.support.records import Record
 from dpsolve.support.routines import call
 
 
@@ -54,17 +52,15 @@ class Greedy(Policy):
             "chosen": np.zeros_like(trial.plan),
             "none": np.zeros(0),
         }
-        work = Record(fields, mutable=True)
-        work.program = trial  # type: ignore[attr-defined]
-        return {"work": work}
+        return trial.workspace(fields)
 
     def act(self, s: Any) -> int:
-        restart(self.work.p, s.row_)
+        at.restart(self.work.p, s.row_)
         choose(self.work, at.deciding(self.work.p))
         return self.work.chosen[0]
 
     def plan(self, s: Any, plan: Array) -> None:
-        restart(self.work.p, s.row_)
+        at.restart(self.work.p, s.row_)
         choose(self.work, 0)
         for i in range(len(plan) - 1):
             plan[i] = self.work.chosen[i]
@@ -82,7 +78,7 @@ def choose(w: Any, k: int) -> None:
     count = w.option[2] or at.count_actions(p, k)
     start, stride = p.result[0], p.result[2]
     for i in range(count):
-        restart(p, w.origin)
+        at.restart(p, w.origin)
         if w.option[2]:
             call(w.option[0], p.answer, i, (w.option[1], p.s, p.plan, i))
         else:

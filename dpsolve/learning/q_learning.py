@@ -14,11 +14,10 @@ from dpsolve.models import stepping as at
 from dpsolve.models.model import Model
 from dpsolve.models.policy import Policy
 from dpsolve.models.program import Program
-from dpsolve.simulation.runs import TRAINING, clear, restart, streams
+from dpsolve.simulation.runs import TRAINING, streams
 from dpsolve.support import memory as limits
 from dpsolve.support.arrays import Array
 from dpsolve.support.jit import lean
-from dpsolve.support.records import Record
 
 STAGE, RATE, COST, TIME = range(4)
 _TABLE_SLOTS, _PILOT = 2**17, 8000
@@ -38,12 +37,10 @@ class QPolicy(Policy):
     def _workspace(self) -> dict[str, Any]:
         trial = Program(self.model, reduced=True)
         fields = reader(self.signals, trial) | self.learned | {"none": np.zeros(0)}
-        work = Record(fields, mutable=True)
-        work.program = trial  # type: ignore[attr-defined]
-        return {"work": work}
+        return trial.workspace(fields)
 
     def act(self, s: Any) -> int:
-        restart(self.work.p, s.row_)
+        at.restart(self.work.p, s.row_)
         k = at.deciding(self.work.p)
         return _best(self.work, k, _cell(self.work, k, False))[0]
 
@@ -68,13 +65,14 @@ class QLearning(Learner):
         if not settings["steps"]:
             work = len(schema.stages) / len(schema.decisions)
             settings["steps"] = 200_000 if program.interpreted else int(min(2e7, 1.5e9 / work))
-        rate = -math.log(max(trial.criterion.discount, 1e-9)) or settings["rate"]
 
         def run(batch: int, steps: int, size: float, log: Array) -> None:
             stream, memory[[COST, TIME]] = streams(trial.seed, TRAINING, 1, batch)[0], 0
             work = policy._workspace()["work"]
             spare = np.zeros((2, policy.learned["weights"].shape[2]))
-            rates = map(float, (rate, size, settings["patience"], settings["exploration"]))
+            rates = map(
+                float, (settings["rate"], size, settings["patience"], settings["exploration"])
+            )
             try:
                 _walk(
                     program.record,
@@ -194,7 +192,7 @@ def _walk(
     for line in range(steps):
         over, following, action, ahead = at.ended(p), -1, 0, 0.0
         if not over:
-            restart(w.p, p.state)
+            at.restart(w.p, p.state)
             following = _cell(w, k, True)
             action, ahead = _best(w, k, following)
         if cell >= 0 and 0 <= column < w.updates.shape[1]:
@@ -208,7 +206,7 @@ def _walk(
             w.updates[cell, column] += 1
         cell = following
         if over:
-            restart(p, start)
+            at.restart(p, start)
             k = 0
             continue
         counter = (stream ^ (1 << 60)) + 2 * line
@@ -223,7 +221,7 @@ def _walk(
         column = action - w.lowest[0]
         if 0 <= column < w.updates.shape[1]:
             factor = approximator.output(w.weights[cell, column], w.z[:inputs], slope)
-        clear(p)
+        at.clear(p)
         k = at.take(p, k, action, stream)
         cost, elapsed = at.cost(p), p.tally[len(p.tally) - 1] if p.timed else 1.0 * (k == 0)
         memory[COST] += cost

@@ -1,5 +1,6 @@
 """What the learners share: settings, the baseline, step sizes, and a loop that can resume."""
 
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 
 from dpsolve.heuristics import catalogue
 from dpsolve.heuristics.scoring import Trial
+from dpsolve.models.given_policies import FunctionPolicy
 from dpsolve.models.model import Model
-from dpsolve.models.policy import FunctionPolicy, Policy
+from dpsolve.models.policy import Policy
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel, NotConverged, unknown
 
@@ -32,7 +34,7 @@ class Learner:
         for name, value in given.items():
             if name not in settings:
                 raise unknown(f"{self.name} setting", name, settings)
-            if name == "schedule" and value not in SCHEDULES:
+            if name == "schedule" and str(value) not in SCHEDULES:
                 raise unknown("schedule", value, SCHEDULES)
             whole = isinstance(settings[name], int)
             if name != "schedule" and (
@@ -46,8 +48,11 @@ class Learner:
             settings[name] = int(value) if whole else value
         if not 0 < settings.get("discount", 1) <= 1:
             raise InvalidModel("The setting discount must be above 0 and at most 1.")
-        if "discount" in settings and "discount" not in given and trial.criterion.discount < 1:
-            settings["discount"] = max(trial.criterion.discount, 1e-9)
+        if "patience" in settings and (not settings["patience"] or settings["exploration"] > 1):
+            raise InvalidModel("patience must be above 0, and exploration at most 1.")
+        if (discount := max(trial.criterion.discount, 1e-9)) < 1:
+            implied = {"discount": discount, "rate": -math.log(discount)}
+            settings |= {name: implied[name] for name in (implied.keys() - given) & settings.keys()}
         policy = self.train(model, trial, settings)
         policy.name, policy.settings = self.name, settings | policy.settings
         return policy
@@ -67,7 +72,7 @@ def arena(model: Model, trial: Trial) -> Model:
 def baseline(model: Model, trial: Trial) -> Policy | None:
     """A fair policy in `model`, if it offers one."""
     if function := model._schema.system.baseline:
-        return FunctionPolicy(model, function)
+        return FunctionPolicy(model, function, trial.criterion)
     name = catalogue.guide(model).baseline
     return catalogue.rules(model)[name].made(model, trial, {}) if name else None
 

@@ -13,7 +13,7 @@ from dpsolve.learning.training import SEGMENTS, arena, baseline
 from dpsolve.models import stepping as at
 from dpsolve.models.model import Model
 from dpsolve.models.program import Program
-from dpsolve.simulation.runs import TRAINING, clear, restart, streams
+from dpsolve.simulation.runs import TRAINING, streams
 from dpsolve.support.arrays import Array
 from dpsolve.support.jit import lean
 from dpsolve.support.records import Record
@@ -149,7 +149,7 @@ def _act(p: Any, w: Any, t: Any, k: int, greedy: bool, counter: int) -> int:
     """Take the decision at stage `k`, or the whole block, with noise. Returns the last stage."""
     size = len(p.plan) - 1 if w.option[2] else 1
     if greedy:
-        restart(w.p, p.state)
+        at.restart(w.p, p.state)
         choose(w, k)
     for j in range(size):
         k = at.following(p, k) if j else k
@@ -225,11 +225,11 @@ def _walk(
             t.log[line, 0], t.log[line, 1] = step, cost
             at.copy(w.x, t.log[line, 2:])
         if over:
-            restart(p, t.start)
+            at.restart(p, t.start)
             k, memory[STARTED] = 0, 0.0
             continue
         _remember(t, w.z, step, fade * kept * memory[STARTED], size)
-        clear(p)
+        at.clear(p)
         k, memory[STARTED] = at.move_on(p, k, stream), 1.0
         if not p.timed:
             p.tally[last] = k == 0

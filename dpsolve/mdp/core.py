@@ -98,8 +98,9 @@ class MDP:
     ) -> "MDP":
         """An MDP with one row of `P` for each state-action pair, in any order.
 
-        `states` and `actions` are `(L,)`, by number or by name. `P` is `(L, S)`, dense or sparse.
-        Rewards, costs and durations are `(L,)` or `(L, S)`. The rest is as in `from_arrays`.
+        `states` and `actions` are `(L,)`: numbers from 0, or names that are text. `P` is `(L, S)`,
+        dense or sparse. Rewards, costs and durations are `(L,)` or `(L, S)`. The rest is as in
+        `from_arrays`.
         """
         amounts, maximize = inputs.objective(rewards, costs)
         numbers, action_names = inputs.numbered(actions, action_names, "action")

@@ -70,6 +70,7 @@ class RawPairs:
             raise InvalidModel(f"Action {self.actions.max()} is listed, but is out of range.")
         starts = np.array([0 if start is None else space.index(start)])
         about = Description(space, starts, maximize, action_names=[names])
+        terminal = [terminal] if np.isscalar(terminal) else terminal
         if np.asarray(terminal).dtype == bool:
             raise InvalidModel("terminal is a list of states, not a mask: use np.flatnonzero.")
         ends = np.unique(np.array([space.index(state) for state in terminal], np.int64))

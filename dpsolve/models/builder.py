@@ -36,7 +36,7 @@ def build_mdp(
             raise TooLarge(f"{what} is too large to build quickly.")
     if policy is None and schema.system.every_state:
         seeds = schema.grid().rows(np.arange(schema.grid().size))
-    program = Program(model, policy)
+    program = Program(model, policy, exact=True)
     planned, periods = policy is not None and schema.block > 1, policy._periods if policy else 1
     if program.interpreted:
         limit = min(limit, _MOST_INTERPRETED)
@@ -163,9 +163,6 @@ class _Assembly:
 @kernel
 def _close_all(p: Any, rows: Array, final: Array) -> None:
     for state in range(len(rows)):
-        for i in range(rows.shape[1]):
-            p.state[i] = rows[state, i]
-        for i in range(len(p.tally)):
-            p.tally[i] = 0.0
+        at.restart(p, rows[state])
         at.close(p)
         at.copy(p.tally, final[state])

@@ -162,7 +162,7 @@ class Consignment(Model):
     def define(self) -> System:
         rows, products = range(len(self.retailers)), range(self._products)
         waits = np.arange(self.dc_lead_time.values[-1] + 1)
-        hazards = self.dc_lead_time.dense(len(waits)) / self.dc_lead_time.at_least(waits)
+        hazards = self.dc_lead_time._dense(len(waits)) / self.dc_lead_time.at_least(waits)
         arrives = [Distribution.binomial(1, min(hazard, 1.0)) for hazard in hazards[:-1]] + [1]
         stages: list[Any] = [Decision("trucks", range(self.max_trucks + 1), self.load)]
         stages += [Chance(leg, self.travel, index=k) for k, leg in enumerate(self._legs)]

@@ -119,13 +119,14 @@ class Distribution:
         heads = (np.append(0, np.cumsum(self.probabilities * w))[at] for w in (1, self.values))
         return np.maximum(levels * next(heads) - next(heads), 0.0)
 
-    def dense(self, count: int) -> Array:
+    def _dense(self, count: int) -> Array:
         """The probabilities of 0 to `count - 1`."""
-        inside = self.values < count
+        inside = (self.values >= 0) & (self.values < count)
         return np.bincount(self.values[inside], self.probabilities[inside], count).astype(float)
 
     def __add__(self, other: "Distribution") -> "Distribution":
         """The sum of two independent draws."""
+        other = Distribution.of(other)
         sums = np.add.outer(self.values, other.values).ravel()
         values, which = np.unique(sums, return_inverse=True)
         weights = np.outer(self.probabilities, other.probabilities).ravel()
@@ -135,7 +136,7 @@ class Distribution:
         """The sum of `count` independent draws."""
         return sum([self] * count, Distribution([0], [1]))
 
-    def share(self, parts: int) -> "Distribution":
+    def _share(self, parts: int) -> "Distribution":
         """A distribution of which `parts` independent draws add up to this one."""
         spec, mean = self.spec, self.mean / parts
         kind = spec["kind"] if isinstance(spec, dict) else "constant"

@@ -1,5 +1,7 @@
 """Finding every state that a model can reach, stage by stage."""
 
+import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,10 @@ from dpsolve.support.records import Record
 NODES, EDGES, ENTRIES, NEXT, ROOM, VALUE = range(6)
 # A chance node's parent is the edge that found it. This takes its place in a terminal state.
 ENDED = -1
+
+
+# Seconds until a slow build in plain Python says why, as a forgotten limit looks like a hang.
+_PATIENCE = 15
 
 
 class Exploration:
@@ -83,7 +89,11 @@ class Exploration:
         return _add_all(self._record(), keys, np.empty(len(rows), np.int64))
 
     def run(self) -> None:
+        patience = time.monotonic() + _PATIENCE if self.program.interpreted else np.inf
         while self.count[NEXT] < self.count[NODES]:
+            if time.monotonic() > patience:
+                warnings.warn(self._too_many(), stacklevel=2)
+                patience = np.inf
             if (
                 self.count[NODES] * max(self.width, 12) > 12 * self.limit
                 or self.count[EDGES] > 15 * self.limit

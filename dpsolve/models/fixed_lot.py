@@ -1,11 +1,13 @@
 """One vendor who delivers to several retailers on a fixed cycle."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from dpsolve.mdp.space import Layout
 from dpsolve.models.distributions import Distribution
 from dpsolve.models.fixed_lot_costs import Cycle, best_cycle
 from dpsolve.models.model import Model
@@ -129,14 +131,14 @@ class FixedLot(Model):
         tally.lost_sales += self._rates[j, 1] * max(demand - opening, 0) / self.cycle_time
         s.stock = max(opening - demand, 0)
 
-    def _require_average(self, criterion: Criterion) -> None:
+    def _require(self, criterion: Criterion, simulated: bool = False) -> None:
         if not isinstance(criterion, Average):
             raise InvalidModel(
                 'fixed-lot costs are rates per unit of time: use criterion "average".'
             )
 
     def _instance(self, criterion: Criterion) -> "FixedLot":
-        self._require_average(criterion)
+        self._require(criterion)
         if self.window == "paper":
             raise InvalidModel('The optimal policy is for the long run: set window = "long-run".')
         # Filling up to the best level of a single cycle is always possible, so it is optimal, and
@@ -145,6 +147,10 @@ class FixedLot(Model):
             self, self.deliveries, self.cycle_time, Cycle.best_levels
         )
         return self._variant(deliveries=deliveries, cycle_time=time, _tops=np.array(levels) + 10)
+
+    def _like(self, layout: Layout, chosen: Mapping[str, Any], criterion: Criterion) -> Model:
+        # A policy's n and t are part of it.
+        return self._variant(**chosen)
 
     def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "FixedLot":
         raise InvalidModel(

@@ -108,7 +108,7 @@ class Cycle:
         shares, total = np.eye(1, size)[0], np.zeros(size)
         for cycle in range(stop):
             total += shares * (cycle >= first)
-            moved = np.convolve(shares, demand.dense(high + 1)[low:][::-1])
+            moved = np.convolve(shares, demand._dense(high + 1)[low:][::-1])
             shares = np.bincount(
                 np.clip(lot - high + np.arange(len(moved)), 0, size - 1), moved, size
             )

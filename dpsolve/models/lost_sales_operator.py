@@ -61,7 +61,7 @@ class LostSalesOperator(MatrixFree):
             np.uint8 if self.orders <= 256 else np.uint32,
         )
         levels, demand = np.arange(top + 1), model.demand
-        self.chance, self.tail = demand.dense(top + 1), demand.at_least(levels)
+        self.chance, self.tail = demand._dense(top + 1), demand.at_least(levels)
         held, lost = demand.surplus(levels), demand.shortfall(levels)
         self.table = np.column_stack(
             [model.holding * held, model.shortage * lost, demand.mean - lost]

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dpsolve.mdp.core import MDP
 from dpsolve.mdp.description import Description
-from dpsolve.mdp.space import Space
+from dpsolve.mdp.space import Layout, Space
 from dpsolve.models.builder import build_mdp
 from dpsolve.models.distributions import Distribution
 from dpsolve.models.parameters import as_given, changed, explained
@@ -21,6 +21,7 @@ from dpsolve.solvers.explicit import Explicit
 from dpsolve.solvers.operator import Operator
 from dpsolve.support.archive import plain
 from dpsolve.support.arrays import Array
+from dpsolve.support.checkpoint import fingerprint
 from dpsolve.support.errors import InvalidModel
 from dpsolve.support.files import located, relative_to
 from dpsolve.support.numbers import typed_number
@@ -51,11 +52,27 @@ class Model(BaseModel):
         for name, field in type(self).model_fields.items():
             if field.annotation is float and name in parameters:
                 parameters[name] = typed_number(parameters[name])
+        for name in parameters.keys() & vars(type(self)).keys() - type(self).model_fields.keys():
+            raise InvalidModel(f"To make {name} a parameter, annotate it: `{name}: float = ...`.")
         try:
             super().__init__(**parameters)
         except ValidationError as error:
             raise explained(error, type(self).model_fields) from None
         self.__dict__["_folder"] = located(".").resolve()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if cls._key and not cls.__module__.startswith("dpsolve."):
+            raise InvalidModel(
+                f"{cls.__name__} cannot extend a built-in system, whose limits, operators and "
+                "rules rely on its own costs and dynamics. Derive it from Model."
+            )
+        super().__init_subclass__(**options)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InvalidModel(
+            f"A model cannot be changed. Use model_copy(update={{'{name}': ...}}) for another "
+            "parameter value, and a state variable for what changes over time."
+        )
 
     def define(self) -> System:
         """The state variables, the accounts and the stages of one period."""
@@ -68,6 +85,18 @@ class Model(BaseModel):
     def _instance(self, criterion: Criterion) -> "Model":
         """The model to optimise: this one, with any limits that leave the optimum as it is."""
         return self
+
+    def _require(self, criterion: Criterion, simulated: bool = False) -> None:
+        """Refuse a criterion under which this model's figures would be wrong."""
+
+    def _like(self, layout: Layout, chosen: Mapping[str, Any], criterion: Criterion) -> "Model":
+        """This model for a policy from elsewhere: one with these variables and `_chosen`."""
+        return self
+
+    def _columns_in(self, other: "Model") -> Array | None:
+        """The variable of `other` that each of this model's is added to; None if there is none."""
+        own = self._schema.layout
+        return np.arange(own.width) if own.shapes == other._schema.layout.shapes else None
 
     def _window(self) -> tuple[int, int] | None:
         """The periods `[first, stop)` that `Average` is taken over, if not the long run."""
@@ -97,7 +126,11 @@ class Model(BaseModel):
 
     def _contents(self) -> Any:
         """Everything that tells this problem from another, for a checkpoint."""
-        return self._identity
+        return self._identity[0], self._given()
+
+    def _given(self) -> dict[str, Any]:
+        given = {name: as_given(getattr(self, name)) for name in type(self).model_fields}
+        return {name: value for name, value in given.items() if value is not None}
 
     def _shown(self, s: Any) -> Any:
         """A state as a user's policy function receives it."""
@@ -108,7 +141,8 @@ class Model(BaseModel):
         kept = {name: getattr(self, name) for name in type(self).model_fields}
         changes = self.__dict__.get("_changes", {}) | changes
         variant = type(self).model_construct(**kept)
-        variant.__dict__.update(changes, _changes=changes, _identity=self._identity)
+        same = {"_identity": self._identity, "_digest": self._digest}
+        variant.__dict__.update(changes | same, _changes=changes)
         return variant
 
     @cached_property
@@ -119,9 +153,13 @@ class Model(BaseModel):
     def _identity(self) -> tuple[str, dict[str, Any]]:
         """The name and the parameters that results report."""
         kind = type(self)
-        given = {name: as_given(getattr(self, name)) for name in kind.model_fields}
         name = kind._key if kind.__module__.startswith("dpsolve.") else kind.__name__
-        return name, plain({key: value for key, value in given.items() if value is not None})
+        return name, plain(self._given())
+
+    @cached_property
+    def _digest(self) -> str:
+        """Tells apart parameters, such as data frames, that `_identity` has only in short."""
+        return fingerprint(self._given())
 
     def _describe(self, space: Space, starts: Array) -> Description:
         schema = self._schema
@@ -136,7 +174,7 @@ class Model(BaseModel):
         return Description(space, starts, schema.sign < 0, *words, *self._identity, self._chosen())
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and other._identity == self._identity
+        return type(other) is type(self) and other._digest == self._digest
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -147,6 +185,10 @@ class Model(BaseModel):
 
     def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
         """A copy with some parameters changed. They are checked, and nothing stale is kept."""
+        return self._with(update or {})
+
+    def copy(self, *, update: Any = None, deep: bool = False) -> Self:  # type: ignore[override]
+        """The same as `model_copy`."""
         return self._with(update or {})
 
     def _with(self, changes: Mapping[str, Any]) -> Self:

@@ -1,25 +1,21 @@
-"""Policies: a table, a rule, a learned approximation or a user's function."""
+"""What all policies share, and running one in a model that it was not made for."""
 
-import copy
-from collections.abc import Callable, Mapping
+import contextlib
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import types
 
-from dpsolve.mdp.description import action_number
-from dpsolve.mdp.space import Grid, Listed, grid_index, search
 from dpsolve.models import stepping as at
-from dpsolve.models.interpreter import Mirror
 from dpsolve.models.model import Model
 from dpsolve.models.program import WHOLE, Program
 from dpsolve.solvers.criteria import Criterion
-from dpsolve.solvers.solution import Solution
 from dpsolve.support.archive import write_archive
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
 from dpsolve.support.files import PathLike
+from dpsolve.support.jit import lean
 from dpsolve.support.table import cell_text
 
 PLAN = types.int64[::1]
@@ -79,6 +75,8 @@ class Policy:
         stage, taken = program.enter(self.model._row(state)), list[tuple[str, Any]]()
         if self._plans and schema.place[stage]:
             raise InvalidModel(f"{self.name} plans whole periods: leave {schema.phase} at 1.")
+        if not isinstance(period, int | np.integer) or period < 0:
+            raise InvalidModel(f"The period must be a whole number from 0, not {period!r}.")
         program.clock[0] = period
         try:
             at.check_range(program.record)
@@ -96,7 +94,8 @@ class Policy:
         """What the policy does in `state`."""
         return self.actions(state, period)[0][1]
 
-    def _require_periods(self, criterion: Criterion) -> None:
+    def _require(self, criterion: Criterion, simulated: bool = False) -> None:
+        self.model._require(criterion, simulated)
         if 1 < self._periods < getattr(criterion, "horizon", np.inf):
             raise InvalidModel(
                 f"This policy is for {self._periods} periods, so it needs Finite({self._periods}). "
@@ -126,15 +125,18 @@ class Policy:
         }
         return named | {"settings": self.settings, "curve": self.curve, "learned": self._learned()}
 
-    def _in(self, model: Model) -> "Policy":
-        """This policy as it is, but run in a model that may have other parameters."""
+    def _limited(self, model: Any, criterion: Criterion) -> Model:
+        """`model` with any limits that this policy's chain needs."""
+        return model
+
+    def _in(self, model: Model, criterion: Criterion) -> "Policy":
+        """This policy with the same actions, for what may be another model or criterion."""
         if model == self.model:
-            return self
-        if model._schema.layout.shapes != self.model._schema.layout.shapes:
-            raise InvalidModel(f"{self.name} is for a model with other state variables.")
-        moved = copy.copy(self)
-        moved.model, moved._criterion = model, {}
-        return moved
+            with contextlib.suppress(InvalidModel):
+                self.model._require(criterion)
+                return self
+        like = model._like(self.model._schema.layout, self.model._chosen(), criterion)
+        return Moved(self._limited(like, criterion), self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_program"}
@@ -143,73 +145,43 @@ class Policy:
         return f"<Policy {self.name}{': ' * bool(self.settings)}{cell_text(self.settings)}>"
 
 
-class FunctionPolicy(Policy):
-    """A user's `function(s, **settings)`, which returns an action, or a list for a block."""
+class Moved(Policy):
+    """Acts in one model by asking `source` what it would do in its own."""
 
-    def __init__(self, model: Model, function: Callable[..., Any], /, **settings: Any) -> None:
-        super().__init__(model, **settings)
-        self.function, self.name = function, getattr(function, "__name__", "function")
-
-    def _routine(self, program: Program) -> tuple[int, int, int]:
-        schema = program.schema
-        mirror = Mirror("State", schema.layout)
-
-        def decide(stage: int) -> None:
-            chosen = self.function(
-                self.model._shown(mirror.read(program.state.tolist())), **self.settings
-            )
-            if not isinstance(chosen, list | tuple | np.ndarray):
-                program.result[0] = action_number(chosen, schema.names[stage])
-                return
-            place, count = schema.place[stage], 1
-            while schema.place.get(stage + count):
-                count += 1
-            if len(chosen) != count:
-                raise InvalidModel(f"the policy gave {len(chosen)} actions for {count} decision(s)")
-            program.plan[place : place + count] = [
-                action_number(a, schema.names[stage + j]) for j, a in enumerate(chosen)
-            ]
-            program.plan[-1] = 1
-
-        return *program.interpret(decide), 0
-
-
-class TablePolicy(Policy):
-    """One action for each state of a space, and for each period if there are several."""
-
-    name = "table"
-
-    def __init__(self, model: Model, space: Any, actions: Any) -> None:
+    def __init__(self, model: Model, source: Policy) -> None:
         super().__init__(model)
-        space = model._own_space(space)
-        self.table = np.atleast_2d(actions).astype(np.int32)
-        self._periods, self.order = len(self.table), space.order
-        none, gridded = np.zeros(0, np.int64), isinstance(space, Grid)
-        self.lows: Array = space.lows if gridded else none
-        self.counts: Array = space.counts if gridded else none
-        self.strides = space.strides if gridded else none
-        self.rows = space.rows(np.arange(0 if gridded else space.size))
+        self.name, self.settings, self.source = source.name, source.settings, source
+        self._periods, self._effort = source._periods, source._effort
+        self.columns = model._columns_in(source.model)
+        if self.columns is None or model._schema.names != source.model._schema.names:
+            raise InvalidModel(f"{self.name} is for a model with other state variables or actions.")
 
-    @classmethod
-    def of(cls, model: Model, solution: Solution) -> "TablePolicy":
-        policy = cls(model, solution._about.space, solution.policy)
-        policy.name = "solution"
-        return policy
+    @property
+    def _plans(self) -> bool:
+        return self.source._plans
 
-    @classmethod
-    def of_mapping(cls, model: Model, actions: Mapping[Any, Any]) -> "TablePolicy":
-        schema = model._schema
-        rows = np.array([model._row(state) for state in actions])
-        names = [schema.names[schema.stage_of(row)] for row in rows]
-        numbers = np.array(list(map(action_number, actions.values(), names)))
-        order = np.lexsort(rows[:, schema.order[::-1]].T)
-        return cls(model, Listed(schema.layout, rows[order], schema.order), numbers[order])
+    def _workspace(self) -> dict[str, Any]:
+        return Program(self.source.model, self.source).workspace({})
+
+    def _in(self, model: Model, criterion: Criterion) -> Policy:
+        return self.source._in(model, criterion)
 
     def act(self, s: Any, period: int) -> int:
-        if len(self.lows):
-            state = grid_index(s.row_, self.lows, self.counts, self.strides)
-        else:
-            state = search(s.row_, self.rows, self.order)
-        if state < 0:
-            raise at.Fault("the policy's table has no such state")
-        return self.table[min(period, len(self.table) - 1), state]
+        self.work.p.clock[0] = period
+        return at.propose(self.work.p, _enter(self.work.p, s.row_, self.columns))
+
+    def plan(self, s: Any, plan: Array) -> None:
+        stage = _enter(self.work.p, s.row_, self.columns)
+        for i in range(len(plan) - 1):
+            plan[i] = at.propose(self.work.p, stage + i)
+
+
+@lean
+def _enter(p: Any, row: Array, columns: Array) -> int:
+    at.restart(p, row[:0])
+    for i in range(len(row)):
+        p.state[columns[i]] += row[i]
+    for i in range(len(p.lows)):
+        if not p.lows[i] <= p.state[i] <= p.highs[i]:
+            raise at.Fault("the policy was made for a model that has no such state")
+    return at.deciding(p)

@@ -1,7 +1,8 @@
 """A model made ready for the kernels: a table of routines, and the vectors that they work on."""
 
+import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from numba import types
 from dpsolve.mdp.description import action_number
 from dpsolve.models import stepping as at
 from dpsolve.models.distributions import Distribution
+from dpsolve.models.faults import cause
 from dpsolve.models.interpreter import Interpreter
+from dpsolve.models.mistakes import watched
 from dpsolve.models.system import Chance, Decision
 from dpsolve.support.arrays import Array, offsets
 from dpsolve.support.errors import InvalidModel
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 WHOLE = types.int64
 _NO_LUCK = np.zeros(0)
-_SHARED = "table state tally result plan listed clock first outcome chance cumulative guide"
+_SHARED = "table state tally blank result plan listed clock first outcome chance cumulative guide"
 _ROOM = 200_000  # for the actions or outcomes that a Python function lists
 
 
@@ -31,6 +34,7 @@ class Program:
     """One thread's copy of a running model. `record` is what the kernels take.
 
     With `reduced`, decisions list only their candidates. `luck` replaces the random numbers.
+    With `exact`, Python functions are checked for being random.
 
     Attributes:
         interpreted: Whether any routine is plain Python, and so far slower.
@@ -42,6 +46,7 @@ class Program:
         policy: "Policy | None" = None,
         reduced: bool = False,
         luck: Array = _NO_LUCK,
+        exact: bool = False,
     ) -> None:
         self.model, self.schema = model, (schema := model._schema)
         self.state = np.zeros(schema.working.width + 1, np.int64)
@@ -51,9 +56,11 @@ class Program:
         variables = dict(views(self.state, schema.working.shapes))
         whole = {"row_": self.state[: schema.layout.width], "working_": self.state[:-1]}
         self.s = Record(variables | whole, mutable=True)
-        self.t = Record(dict(views(self.tally, schema.tallies.shapes)), mutable=True)
+        self.blank = np.zeros(len(self.tally) if model.compiled else 0)
+        written = self.blank if model.compiled else self.tally
+        self.t = Record(dict(views(written, schema.tallies.shapes)), mutable=True)
         self.python = Interpreter(schema.working, schema.tallies, self.state, self.tally)
-        self.interpreted, self._reduced = False, reduced
+        self.interpreted, self._reduced, self._exact = False, reduced, exact
         self._kept: list[Any] = []
         self._compiled: dict[Any, tuple[int, int]] = {}
         self._distributions: list[Distribution] = []
@@ -82,14 +89,17 @@ class Program:
 
     def compile(self, method: Any, returns: Any, *more: Any, **fields: Any) -> tuple[int, int]:
         """The addresses of `method(s, *more)` as machine code, and of its `self`."""
-        if method not in self._compiled:
+        if (key := (method, len(more))) not in self._compiled:
             own = Record(own_record(method).fields | fields)
             self._kept.append(own)
             code = machine_code(method, returns, (own.type, self.s.type, *more))
-            self._compiled[method] = code, own.address
-        return self._compiled[method]
+            self._compiled[key] = code, own.address
+        return self._compiled[key]
 
     def interpret(self, callback: Callable[[int], None]) -> tuple[int, int]:
+        if self._exact:
+            vectors = self.state, self.tally, self.result, self.plan, self.listed[:64]
+            callback = watched(callback, vectors)
         self._kept.append(callback)
         self.interpreted = True
         return -id(callback), 0
@@ -112,7 +122,7 @@ class Program:
 
         # Compiled code would get a named action as a number.
         if self.compiles(stage.apply) and not names:
-            routine = self.compile(stage.apply, types.none, WHOLE, self.t.type, WHOLE)
+            routine = self.compile(stage.apply, types.none, WHOLE, self.t.type, *_types(extra))
         else:
             routine = self.interpret(apply)
         row[at.APPLY : at.APPLY + 2] = routine
@@ -120,7 +130,9 @@ class Program:
 
     def _actions(self, row: Array, actions: Any, extra: tuple[int, ...], names: Any) -> None:
         if self.compiles(actions) and not names:
-            row[at.ASK : at.ASK + 2] = self.compile(actions, types.range_state64_type, WHOLE)
+            row[at.ASK : at.ASK + 2] = self.compile(
+                actions, types.range_state64_type, *_types(extra)
+            )
         elif callable(actions):
             row[at.ASK] = self.interpret(
                 lambda _: self._list(actions(self.python.current(), *extra), names)
@@ -136,7 +148,7 @@ class Program:
             self.result[:3] = actions.start, actions.stop, actions.step
             return
         listed = list(actions)
-        if any(isinstance(action, str) != bool(names) for action in listed):
+        if any(action not in names if names else isinstance(action, str) for action in listed):
             raise InvalidModel("named actions must all be listed in Decision(..., names=[...])")
         numbers = sorted({action_number(action, names) for action in listed})
         self.listed[: len(numbers)] = numbers
@@ -144,19 +156,21 @@ class Program:
 
     def _outcomes(self, row: Array, stage: Chance, extra: tuple[int, ...]) -> None:
         source, given = stage.distribution, stage.given
-        if inspect.isroutine(source):
+        if inspect.isroutine(source) or isinstance(source, functools.partial):
             row[at.FIRST], row[at.COUNT] = -1, 1
             row[at.ASK] = self.interpret(
                 lambda _: self._offer(source(self.python.current(), *extra))
             )[0]
             return
+        if given and (isinstance(source, Mapping) or not isinstance(source, Iterable)):
+            raise InvalidModel("With given=, a Chance takes a list of distributions.")
         family = source if given else [source]
         row[at.FIRST] = self._families.setdefault(id(source), len(self._distributions))
         row[at.COUNT] = len(family)
         if row[at.FIRST] == len(self._distributions):
             self._distributions += map(Distribution.of, family)
         if self.compiles(given):
-            row[at.ASK : at.ASK + 2] = self.compile(given, WHOLE, WHOLE)
+            row[at.ASK : at.ASK + 2] = self.compile(given, WHOLE, *_types(extra))
         elif given:
             row[at.ASK] = self.interpret(
                 lambda _: self.result.fill(given(self.python.current(), *extra))
@@ -213,31 +227,15 @@ class Program:
     def fault(self, error: Exception, place: str = "") -> InvalidModel:
         """An error from inside a kernel, told in the model's own terms."""
         layout = self.schema.layout
-        row = self.state[: layout.width]
-        place = place or f"state {layout.text(row)}"
-        if isinstance(error, at.Forbidden):
-            stage = int(self.clock[1])
-            action = self.action_text(stage, self.result[3])
-            count = int(at.count_actions(self.record, stage))
-            some = [
-                self.action_text(stage, at.nth_action(self.record, i)) for i in range(min(count, 6))
-            ]
-            if count > 6:
-                some.append(f"... {self.action_text(stage, at.nth_action(self.record, count - 1))}")
-            listed = ", ".join(some) or "none"
-            cause = f"the policy chose {action}, but the allowed actions are {listed}"
-        elif isinstance(error, at.OutOfRange):
-            column = int(np.argmax((row < self.schema.lows) | (row > self.schema.highs)))
-            limits = f"{self.schema.lows[column]} to {self.schema.highs[column]}"
-            cause = f"{layout.columns[column]} became {row[column]}, outside its range {limits}"
-        elif isinstance(error, InvalidModel | at.Fault):
-            cause = str(error).rstrip(".")
-        else:
-            cause = f"{type(error).__name__}: {error}{_source_line(error)}"
-        return InvalidModel(f"In {place}: {cause}.")
+        place = place or f"state {layout.text(self.state[: layout.width])}"
+        return InvalidModel(f"In {place}: {cause(self, error)}.")
+
+    def workspace(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """What a policy that runs this program for itself returns from `_workspace`."""
+        work = Record({"p": self.record, **fields}, mutable=True)
+        work.program = self  # type: ignore[attr-defined]
+        return {"work": work}
 
 
-def _source_line(error: Exception) -> str:
-    frames = inspect.getinnerframes(error.__traceback__, 0) if error.__traceback__ else []
-    own = [f for f in frames if not f.frame.f_globals.get("__name__", "").startswith("dpsolve.")]
-    return f" (in {own[-1].function}, line {own[-1].lineno})" if own else ""
+def _types(extra: tuple[int, ...]) -> list[Any]:
+    return [WHOLE] * len(extra)

@@ -78,7 +78,7 @@ class Route(Model):
 
     @cached_property
     def _stop_demands(self) -> list[Distribution]:
-        return [demand.share(self.customers) for demand in self._demands]
+        return [demand._share(self.customers) for demand in self._demands]
 
     @cached_property
     def _rates(self) -> Array:
@@ -173,6 +173,6 @@ class Route(Model):
     def _operator(self, criterion: Criterion, limit: int = 2**30) -> Operator:
         from dpsolve.models.route_operator import RouteOperator
 
-        if self.information != "on-arrival" or type(self) is not Route:
+        if self.information != "on-arrival":
             return super()._operator(criterion, limit)
         return RouteOperator(self, criterion, limit)

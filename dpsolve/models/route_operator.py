@@ -21,7 +21,7 @@ _NONE, _NO_DEMAND = np.zeros(0), np.zeros((0, 0))
 def demand_matrix(demand: Any, levels: int) -> Array:
     """The probability that demand takes each stock to each other."""
     stocks = np.arange(levels)
-    matrix = np.tril(demand.dense(levels)[np.abs(stocks[:, None] - stocks)])
+    matrix = np.tril(demand._dense(levels)[np.abs(stocks[:, None] - stocks)])
     matrix[:, 0] = demand.at_least(stocks)
     return matrix
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpsolve.mdp.description import Accounts
 from dpsolve.mdp.space import Grid, Layout
+from dpsolve.models.mistakes import warn_of_lost_scratch
 from dpsolve.models.system import Chance, Decision, System
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel, unknown
@@ -41,9 +42,15 @@ class Schema:
                 "the end of the period before, into a state variable."
             )
         self.decisions = {k: s for k, s in enumerate(self.stages) if isinstance(s, Decision)}
-        self.phase = system.phase if len(self.decisions) > 1 else None
+        self.phase = (system.phase or "step") if len(self.decisions) > 1 else None
         self._lay_out_state()
         self._lay_out_tallies()
+        for name in (*self.working.shapes, *self.tallies.shapes):
+            if not str(name).isidentifier():
+                raise InvalidModel(f"The name {name!r} must be one word, such as holding_cost.")
+        scratch = self.working.shapes.keys() - self.layout.shapes.keys()
+        if self.phase:
+            warn_of_lost_scratch(self.stages, scratch - self.tallies.shapes.keys())
         self.durations = self._durations()
         self.names = dict(zip(self.decisions, self._action_names(), strict=True))
         # A block is a run of decisions with no chance between them, which may be planned at once.
@@ -55,6 +62,8 @@ class Schema:
     def _lay_out_state(self) -> None:
         system = self.system
         starts = [system.start] if isinstance(system.start, Mapping) else list(system.start)
+        if self.phase in starts[0] and not system.phase:
+            raise InvalidModel("The variable 'step' counts a period's decisions. Rename yours.")
         if self.phase and self.phase not in starts[0]:
             starts = [{self.phase: 1, **start} for start in starts]
         self.layout = Layout({name: np.shape(value) for name, value in starts[0].items()})
@@ -82,6 +91,8 @@ class Schema:
             ranges = [given] * len(at) if isinstance(given, range) else list(given)
             if len(ranges) != len(at) or not all(isinstance(one, range) and one for one in ranges):
                 raise InvalidModel(f"ranges['{name}'] must be a range, or one for each entry.")
+            if any(one.step != 1 for one in ranges):
+                raise InvalidModel(f"ranges['{name}'] must rise in steps of 1.")
             self.lows[at], self.highs[at] = [r[0] for r in ranges], [r[-1] for r in ranges]
         if system.every_state:
             for name in self.layout.shapes.keys() - {*system.ranges, self.phase}:
@@ -92,7 +103,10 @@ class Schema:
     def _lay_out_tallies(self) -> None:
         system = self.system
         if bool(system.costs) == bool(system.rewards):
-            raise InvalidModel('Name either costs or rewards, as in costs=["holding"].')
+            raise InvalidModel(
+                'Name either costs or rewards, as in costs=["holding"]. To have both, list them '
+                "all as rewards and subtract the costs."
+            )
         parts, measures = _shapes(system.costs or system.rewards), _shapes(system.measures)
         for name in (parts.keys() & measures.keys()) | ({"time"} & {*parts, *measures}):
             raise InvalidModel(f"The tally name '{name}' is already taken.")
@@ -116,7 +130,7 @@ class Schema:
         own = []
         for stage in self.decisions.values():
             fixed = stage.actions if isinstance(stage.actions, list | tuple) else ()
-            own.append([name for name in (*stage.names, *fixed) if isinstance(name, str)])
+            own.append([*stage.names, *(name for name in fixed if isinstance(name, str))])
         shared = list(dict.fromkeys(name for names in own for name in names))
         return [shared if names else None for names in own]
 
@@ -134,4 +148,7 @@ class Schema:
 
     def stage_of(self, row: Array) -> int:
         """The stage at which the state in `row` decides."""
-        return list(self.decisions)[row[self.order[0]] - 1 if self.phase else 0]
+        step = row[self.order[0]] if self.phase else 1
+        if not 1 <= step <= len(self.decisions):
+            raise InvalidModel(f"{self.phase} must be from 1 to {len(self.decisions)}, not {step}.")
+        return list(self.decisions)[step - 1]

@@ -1,16 +1,19 @@
 """The classic periodic-review item."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from dpsolve.mdp.space import Layout
 from dpsolve.models.distributions import Distribution
 from dpsolve.models.model import Model
 from dpsolve.models.parameters import Amount, Count, Quantity
+from dpsolve.models.single_item_limits import safe_backlog, upper_limits
 from dpsolve.models.system import Chance, Decision, System
-from dpsolve.solvers.criteria import Average, Criterion, Finite
+from dpsolve.solvers.criteria import Average, Criterion
 from dpsolve.solvers.operator import Operator
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
@@ -149,18 +152,31 @@ class SingleItem(Model):
         reduces = not self._lost and self.lead_time > 0 and isinstance(criterion, Average)
         return self._variant(_by_position=True) if reduces else self
 
+    def _require(self, criterion: Criterion, simulated: bool = False) -> None:
+        if self._by_position and not isinstance(criterion, Average):
+            raise InvalidModel("A model by position has the right costs only in the long run.")
+
+    def _like(self, layout: Layout, chosen: Mapping[str, Any], criterion: Criterion) -> Model:
+        return self._reduced(criterion) if "position" in layout.shapes else self
+
+    def _columns_in(self, other: Model) -> Array | None:
+        if getattr(other, "_by_position", False):
+            return np.zeros(self._schema.layout.width, np.int64)
+        return super()._columns_in(other)
+
     def _instance(self, criterion: Criterion) -> "SingleItem":
+        self._require(criterion)
         if getattr(criterion, "terminal_values", None) is not None:
             # Terminal values can make any stock worth having, so no limit on it is safe.
             if self.storage is None:
                 raise InvalidModel("With terminal_values, give a storage limit.")
             deep = self.backlog_limit is None and not self._lost
-            return self._variant(backlog_limit=self._safe_backlog(criterion)) if deep else self
+            return self._variant(backlog_limit=safe_backlog(self, criterion)) if deep else self
         given = [limit for limit in (self.max_order, self.storage) if limit is not None]
         unit = math.gcd(*self.demand.values.tolist(), *given) or 1
-        changes: dict[str, Any] = {"_unit": unit} | self._upper_limits(unit)
+        changes: dict[str, Any] = {"_unit": unit} | upper_limits(self, unit)
         if not self._lost and self.backlog_limit is None:
-            changes["backlog_limit"] = -(-self._safe_backlog(criterion) // unit) * unit
+            changes["backlog_limit"] = -(-safe_backlog(self, criterion) // unit) * unit
         return self._reduced(criterion)._variant(**changes)
 
     def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "SingleItem":
@@ -170,72 +186,6 @@ class SingleItem(Model):
         wider = {"max_order": max(order, int(actions.max())), "storage": top, "_ceiling": UNLIMITED}
         depth = max(-lowest, int(self.demand.values[-1] - rows[:, 0].min()))
         return instance._variant(**wider, backlog_limit=self.backlog_limit or depth, _unit=1)
-
-    def _period_costs(self, levels: Array) -> Array:
-        demand = self._lead_demand
-        return self.holding * demand.surplus(levels) + self.shortage * demand.shortfall(levels)
-
-    def _upper_limits(self, unit: int) -> dict[str, int]:
-        level = self._lead_demand.quantile(self._fractile)
-        capacitated = self.max_order is not None and self.max_order < self.demand.values[-1]
-        if not self.order_cost and not capacitated:
-            # Karlin and Scarf's and Morton's bounds; with backorders, the newsvendor level.
-            limits = {"storage": level, "max_order": self.demand.quantile(self._fractile)}
-            least = {
-                n: int(min(v, old))
-                for (n, v), old in zip(limits.items(), self._limits[1::-1], strict=True)
-            }
-            return least if self._lost else {"storage": least["storage"]}
-        if not self.holding:
-            if self.storage is None:
-                raise InvalidModel(
-                    "With holding 0, more stock is always better. Give a storage limit."
-                )
-            return {}
-        # Veinott: no order goes to a level that costs K more a period than the best one does.
-        levels = level + np.arange(
-            self._lead_demand.values[-1] + self.order_cost / self.holding + 2
-        )
-        costs = self._period_costs(levels)
-        top = (
-            levels[costs <= costs[0] + self.order_cost][-1] + 1 + capacitated * self._queue_depth()
-        )
-        top += self._lost * self.demand.quantile(0.999)
-        return {"_ceiling": int(-(-top // unit) * unit)}
-
-    def _queue_depth(self) -> int:
-        """How far a limit on orders can leave the position below its target."""
-        spare = (self.max_order or 0) - self.demand.mean
-        return (
-            math.ceil(20 * self.demand.variance / max(spare, 0.5)) if spare > 0 or self._lost else 0
-        )
-
-    def _safe_backlog(self, criterion: Criterion) -> int:
-        largest, mean = int(self.demand.values[-1]), self.demand.mean
-        if isinstance(criterion, Finite):
-            return int(self.demand.total(criterion.horizon + self.lead_time).values[-1]) + largest
-        short = self.max_order is not None and self.max_order <= mean and self.max_order < largest
-        saving = (
-            self.shortage * criterion.discount**self.lead_time
-            - (1 - criterion.discount) * self.unit_cost
-        )
-        if mean and (short or saving <= 0):
-            raise InvalidModel(
-                "The backlog would grow without limit: orders cannot keep up with demand, or never "
-                "pay. Raise max_order or shortage, or set backlog_limit."
-            )
-        best = float(
-            self._period_costs(
-                np.array(min(self._lead_demand.quantile(self._fractile), self._limits[1]))
-            )
-        )
-        reorder = (
-            math.ceil((best + self.order_cost + self.unit_cost * largest) / (saving or 1))
-            if mean
-            else 0
-        )
-        capacitated = self.max_order is not None and self.max_order < largest
-        return reorder + int(self._lead_demand.values[-1]) + capacitated * self._queue_depth()
 
     def estimated_states(self) -> int | None:
         if self._limits[1] >= UNLIMITED or self._limits[2] <= -UNLIMITED:
@@ -249,7 +199,7 @@ class SingleItem(Model):
         from dpsolve.models.lost_sales_operator import LostSalesOperator
 
         instance = self._instance(criterion)
-        plain = type(self) is SingleItem and instance._unit == 1 and instance._ceiling == UNLIMITED
+        plain = instance._unit == 1 and instance._ceiling == UNLIMITED
         if plain and not self.order_cost and self._lost and self.lead_time >= 2:
             return LostSalesOperator(instance, criterion, limit)
         return super()._operator(criterion, limit)

@@ -29,10 +29,32 @@ class OutOfRange(Fault):
     """A state variable left its range."""
 
 
+@lean
+def restart(p: Any, start: Any) -> None:
+    for i in range(len(p.state)):
+        p.state[i] = start[i] if i < len(start) else 0
+    clear(p)
+
+
+@lean
+def clear(p: Any) -> None:
+    for i in range(len(p.tally)):
+        p.tally[i] = 0.0
+
+
+@inline
+def _collect(p: Any) -> None:
+    """A user's compiled stage starts from a blank tally, as a plain Python one does."""
+    for i in range(len(p.blank)):
+        p.tally[i] += p.blank[i]
+        p.blank[i] = 0.0
+
+
 @inline
 def apply(p: Any, k: int, value: int) -> None:
     row = p.table[k]
     call(row[APPLY], p.answer, value, (row[APPLY + 1], p.s, value, p.t, row[INDEX]))
+    _collect(p)
 
 
 @inline
@@ -82,6 +104,7 @@ def close(p: Any) -> None:
     """Add what is due at the end of a finite horizon."""
     if p.hooks[FINAL]:
         call(p.hooks[FINAL], p.answer, 0, (p.hooks[FINAL + 1], p.s, p.t))
+        _collect(p)
 
 
 @inline

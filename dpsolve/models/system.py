@@ -1,8 +1,10 @@
 """The model contract: a period is a list of stages over named whole-number variables."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
+
+from dpsolve.support.errors import InvalidModel
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class Decision:
     index: int | None = None
     duration: float | None = None
     candidates: Callable[..., Iterable[Any]] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.actions, Iterator):
+            object.__setattr__(self, "actions", list(self.actions))
+        if not callable(self.actions) and not isinstance(self.actions, Iterable):
+            raise InvalidModel(
+                f"The actions of '{self.name}' must be a range, a list or a function of the "
+                f"state, not {self.actions!r}."
+            )
 
 
 @dataclass(frozen=True)
@@ -62,13 +73,15 @@ class System:
         measures: Other tallies to report. A mapping gives each one's length, or None. A measure
             named `cut` counts the times that a limit on the state space changes the dynamics.
         ratios: Measures that are one tally over another.
-        scratch: Variables that stages use to pass things on. They are 0 at every decision.
+        scratch: Variables that stages use to pass things on. They are 0 at every decision. For
+            a list, give a mapping like `start`, such as `{"cargo": [0, 0]}`.
         ranges: Each variable's allowed range, or a list of ranges. Leaving it is an error.
         every_state: Solve every state in `ranges`, not just those reachable from the start.
         terminal: `terminal(s)` says whether the process has ended.
         final: `final(s, tally)` adds what is due at the end of a finite horizon.
         timed: Whether stages add elapsed time to `tally.time`. Otherwise a period takes 1.
-        phase: Where a period has several decisions, the variable that counts them from 1.
+        phase: Where a period has several decisions, the variable of `start` that counts them
+            from 1. By default, one named `step` is added.
         period: What to call a unit of time.
         order: The variables by significance, for numbering the states.
         features: `features(s)` lists the numbers from which learners judge a state just after a
@@ -88,7 +101,7 @@ class System:
     terminal: Callable[..., bool] | None = None
     final: Callable[..., None] | None = None
     timed: bool = False
-    phase: str = "step"
+    phase: str | None = None
     period: str = "period"
     order: Sequence[str] = ()
     features: Callable[..., Sequence[float]] | None = None

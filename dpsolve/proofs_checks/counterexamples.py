@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dpsolve.heuristics.rule import listed
+from dpsolve.heuristics.tuning import listed
 from dpsolve.models.model import Model
 from dpsolve.proofs_checks.check import check, read_claims
 from dpsolve.proofs_checks.claims import named_claims
-from dpsolve.proofs_checks.verdict import REFUTED, Verdict
+from dpsolve.proofs_checks.verdict import REFUTED, UNDECIDED, Verdict
 from dpsolve.solvers import criteria
 from dpsolve.solvers.criteria import Criterion
 from dpsolve.solvers.problem import operator_of
@@ -133,6 +133,8 @@ def find_counterexample(
         spread: Runs `function(*item)` for a list of items elsewhere, as `Workers.map` does.
     """
     criterion, _ = criteria.checked(criterion), read_claims(claim, model._identity[0])
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InvalidModel(f"The seed must be a whole number from 0, not {seed!r}.")
     values = {name: listed(name, given) or [given] for name, given in ranges.items()}
     rng, seen = np.random.default_rng(seed), dict[tuple[int, ...], Any]()
     draws = list(
@@ -171,10 +173,10 @@ def find_counterexample(
             break
     if not verdicts:
         raise errors[0] if errors else InvalidModel("trials must be at least 1.")
-    counts = (len(verdicts), sum(v.verdict == "undecided" for v in verdicts), len(errors))
+    counts = (len(verdicts), sum(v.verdict == UNDECIDED for v in verdicts), len(errors))
     if verdicts[-1].verdict != REFUTED:
         return Search(
-            None, next((v for v in verdicts if v.verdict == "undecided"), verdicts[-1]), *counts
+            None, next((v for v in verdicts if v.verdict == UNDECIDED), verdicts[-1]), *counts
         )
     drawn = len(verdicts) + len(errors)
     point = shrunk(draws[drawn - 1])

@@ -19,7 +19,8 @@ from dpsolve.proofs_checks.verdict import Verdicts
 from dpsolve.reports import plots, summaries
 from dpsolve.solvers.solution import Solution
 from dpsolve.studies.comparison import Comparison
-from dpsolve.studies.records import Results, flattened, summary_table, varying
+from dpsolve.studies.records import flattened, rounded, summary_table, varying
+from dpsolve.studies.results import Results
 from dpsolve.support.errors import Error, InvalidModel
 from dpsolve.support.files import PathLike, write_text
 from dpsolve.support.table import Table
@@ -31,7 +32,8 @@ _MOST_STATES = 10_000_000
 
 def _solution(solution: Solution) -> Content:
     blocks = list(summaries.solution_blocks(solution, shape(solution)))
-    drawn: dict[str, Any] = {"The optimal policy": plots.policy, "The bounds closing": plots.bounds}
+    title = "The policy" if solution._evaluated else "The optimal policy"
+    drawn: dict[str, Any] = {title: plots.policy, "The bounds closing": plots.bounds}
     if solution.states <= _MOST_STATES:
         drawn |= {"The values": plots.values, "Where the policy spends its time": plots.stationary}
     if solution.states <= 12:
@@ -64,7 +66,7 @@ def _comparison(comparison: Comparison) -> Content:
     measures = Table.of(
         [
             {"policy": r["policy"]}
-            | {k.replace("_", " "): summaries.rounded(v) for k, v in r["measures"].items()}
+            | {k.replace("_", " "): rounded(v) for k, v in r["measures"].items()}
             for r in records
         ],
         "Cost parts and measures",

@@ -32,7 +32,7 @@ def load(path: PathLike, model: Model | None = None) -> Any:
     try:
         if kind == "solution":
             return _solution(content)
-        from dpsolve.studies.records import Results, restore_policy
+        from dpsolve.studies.results import Results, restore_policy
 
         if kind == "policy":
             return restore_policy(content, model)
@@ -65,4 +65,5 @@ def _solution(content: dict[str, Any]) -> Solution:
     )
     solution = Solution(operator, from_keys(**content["criterion"]), answer, effort)
     solution.measures, solution.notes = content["measures"], content["notes"]
+    solution._evaluated = content.get("evaluated", "")
     return solution

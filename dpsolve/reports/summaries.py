@@ -1,7 +1,6 @@
 """Results in words and tables, for the terminal and for reports alike."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,23 +13,10 @@ from dpsolve.solvers.criteria import Finite
 from dpsolve.solvers.solution import Solution
 from dpsolve.studies.records import rounded
 from dpsolve.support.errors import Error
+from dpsolve.support.numbers import outward
 from dpsolve.support.table import Table, cell_text
 
 Block = str | Table
-
-
-def _outward(lower: float, upper: float) -> str:
-    """Bounds rounded outwards, so that what is printed is proven too."""
-    if not math.isfinite(upper - lower):
-        return f"{lower} and {upper}"
-    size = max(abs(lower), abs(upper), 1e-300)
-    digits = max(
-        min(-math.floor(math.log10(upper - lower or size)), 9 - math.floor(math.log10(size))), 0
-    )
-    if digits > 15:
-        return f"{lower!r} and {upper!r}"
-    low, high = math.floor(lower * 10**digits), math.ceil(upper * 10**digits)
-    return f"{low / 10**digits:.{digits}f} and {high / 10**digits:.{digits}f}"
 
 
 def _counted(count: int, thing: str) -> str:
@@ -57,9 +43,10 @@ def headline(solution: Solution) -> str:
         solution.criterion.name != "average" or np.ndim(solution._answer.gain)
     ):
         start = f" from state {about.space.text(about.starts[0])}"
+    lead = f"Under {solution._evaluated}, the" if solution._evaluated else "The optimal"
     return (
-        f"The optimal {quantity(solution)}{start} is {cell_text(solution.value)}, "
-        f"proven to be between {_outward(*solution.bounds)}."
+        f"{lead} {quantity(solution)}{start} is {cell_text(solution.value)}, "
+        f"proven to be between {' and '.join(outward(*solution.bounds))}."
     )
 
 
@@ -96,9 +83,9 @@ def solution_blocks(solution: Solution, shape: str | None) -> Iterator[Block]:
     yield from measure_tables(solution)
     first = " in the first period" * isinstance(solution.criterion, Finite)
     if shape:
-        yield f"The optimal policy{first} is {shape}."
+        yield f"The {'optimal ' * (not solution._evaluated)}policy{first} is {shape}."
     if not shape or solution.states <= 30:
-        if first and solution.states > 30:
+        if first:
             yield "The policy in the first period:"
         yield from policy_tables(solution)
 
@@ -125,7 +112,8 @@ def comparison_blocks(comparison: Any) -> Iterator[Block]:
         if outcome.exact and outcome.gap_percent:
             with contextlib.suppress(Error):
                 table = comparison.regret(k).table(3)
-                yield Table(table.columns, table.rows, f"Where {outcome.policy} loses most")
+                over = ", over all periods" * isinstance(comparison.criterion, Finite)
+                yield Table(table.columns, table.rows, f"Where {outcome.policy} loses most{over}")
 
 
 def verdict_blocks(record: Mapping[str, Any]) -> Iterator[Block]:

@@ -152,7 +152,7 @@ def estimate(
 ) -> Estimate:
     """Simulate on the reporting streams. `spread` may run batches of replications elsewhere."""
     began, runner = time.perf_counter(), Runner(policy)
-    policy._require_periods(criterion)
+    policy._require(criterion, simulated=True)
     replications, warm_up, periods = lengths.filled(runner, criterion)
     numbers = streams(seed, REPORTING, replications)
     if spread is None:

@@ -9,8 +9,11 @@ import numpy as np
 
 from dpsolve.mdp.core import MDP
 from dpsolve.models.builder import build_mdp
-from dpsolve.models.policy import FunctionPolicy, Policy, TablePolicy
-from dpsolve.models.table import Tabulated
+from dpsolve.models.faults import described
+from dpsolve.models.given_policies import FunctionPolicy, TablePolicy
+from dpsolve.models.mistakes import UNREPEATABLE, repeats
+from dpsolve.models.policy import Policy
+from dpsolve.models.tabulated import Tabulated
 from dpsolve.solvers.answer import Answer
 from dpsolve.solvers.criteria import Average, Criterion, Finite
 from dpsolve.solvers.explicit import Explicit
@@ -27,7 +30,7 @@ def exact_value(
 ) -> Solution:
     """Solve the policy's chain. `limit` caps the stage-states that building it may take."""
     began, model = time.perf_counter(), policy.model
-    policy._require_periods(criterion)
+    policy._require(criterion)
     if isinstance(model, Tabulated) and isinstance(criterion, Finite) and policy._periods > 1:
         result = _period_by_period(policy, criterion)
     elif isinstance(model, Tabulated):
@@ -38,21 +41,20 @@ def exact_value(
         chain = build_mdp(model, policy, limit=limit)
         result = solve(chain, _for_chain(criterion, policy, chain), AUTO, tolerance)
     result.model, result.seconds = model, time.perf_counter() - began
+    result._evaluated, result._policy = policy.name, policy
     return result
 
 
 def _pairs(policy: Policy, period: int) -> Array:
     """The pair that a policy takes in each state of an explicit MDP."""
-    model, mdp = policy.model, policy.model._mdp
+    mdp = policy.model._mdp
     chosen, moving = mdp.action[mdp.first[:-1]], np.setdiff1d(np.arange(mdp.states), mdp.terminal)
     if isinstance(policy, TablePolicy) and policy.table.shape[1] == mdp.states:
         chosen[moving] = policy.table[period, moving]
     else:
-        for state in moving:
+        for call, state in enumerate(moving):
             if isinstance(policy, FunctionPolicy):
-                action = policy.function(
-                    model._shown(SimpleNamespace(state=state)), **policy.settings
-                )
+                action = _asked(policy, state, period, 1 + repeats(call))
             else:
                 action = policy.action(mdp.about.space.state(state), period)
             chosen[state] = mdp.about.action_number(state, action)
@@ -64,6 +66,17 @@ def _pairs(policy: Policy, period: int) -> Array:
             "which is not allowed there."
         )
     return pairs
+
+
+def _asked(policy: FunctionPolicy, state: int, period: int, times: int) -> Any:
+    try:
+        first, *again = (policy._chosen(SimpleNamespace(state=state), period) for _ in range(times))
+        if any(action != first for action in again):
+            raise InvalidModel(UNREPEATABLE)
+    except Exception as error:
+        place = policy.model._mdp.about.space.text(state)
+        raise InvalidModel(f"In state {place}: {described(error)}.") from error
+    return first
 
 
 def _period_by_period(policy: Policy, criterion: Finite) -> Solution:

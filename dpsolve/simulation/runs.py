@@ -83,19 +83,6 @@ class Runner:
 
 
 @lean
-def restart(p: Any, start: Array) -> None:
-    for i in range(len(p.state)):
-        p.state[i] = start[i] if i < len(start) else 0
-    clear(p)
-
-
-@lean
-def clear(p: Any) -> None:
-    for i in range(len(p.tally)):
-        p.tally[i] = 0.0
-
-
-@lean
 def _idle(p: Any, k: int) -> int:
     """Go on to the next decision with nothing done, as the builder does in a terminal state."""
     p.tally[len(p.tally) - 1] += 1.0
@@ -122,7 +109,7 @@ def _replicate(
     last, stride = len(p.tally) - 1, (warm_up + periods) * len(p.table)
     for row in rows:
         for part in range(len(starts)):
-            restart(p, starts[part])
+            at.restart(p, starts[part])
             totals, stream = out[row, part], numbers[row] + part * stride
             weight, k, line, p.clock[0] = 1.0, 0, 0, 0
             while p.clock[0] < warm_up + periods:
@@ -150,7 +137,7 @@ def _replicate(
                         totals[i] += weight * p.tally[i]
                     if discount < 1:
                         weight *= discount ** p.tally[last]
-                    clear(p)
+                    at.clear(p)
             if closing:
                 at.close(p)
                 for i in range(last):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from dpsolve.support.archive import plain, write_archive
 from dpsolve.support.arrays import Array, peak
 from dpsolve.support.errors import InvalidModel
 from dpsolve.support.files import PathLike
+from dpsolve.support.numbers import outward
 from dpsolve.support.table import Table, Tabular, write_csv
 
 _CHUNK = 200_000
@@ -66,6 +67,8 @@ class Solution(Tabular):
         self.history = effort.history
         self.notes: list[str] = []
         self._latest: tuple[int, Array] | None = None
+        # If this is a given policy's value and no optimum: its name, and the policy if at hand.
+        self._evaluated, self._policy = "", cast(Any, None)
 
     @property
     def states(self) -> int:
@@ -326,10 +329,10 @@ class Solution(Tabular):
         return Table(["", "solution"], rows + [["note", note] for note in self.notes])
 
     def __repr__(self) -> str:
-        lower, upper = self.bounds
+        lower, upper = outward(*self.bounds)
         return (
             f"<Solution: {self.criterion.name} {self._about.objective} {self.value:.9g}, "
-            f"within [{lower:.10g}, {upper:.10g}], {self.states:,} states>"
+            f"within [{lower}, {upper}], {self.states:,} states>"
         )
 
     def save(self, path: PathLike) -> None:
@@ -346,5 +349,6 @@ class Solution(Tabular):
             "effort": asdict(self._effort),
             "measures": self.measures,
             "notes": self.notes,
+            "evaluated": self._evaluated,
         }
         write_archive(path, "solution", content)

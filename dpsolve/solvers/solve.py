@@ -93,6 +93,8 @@ def solve(
         solution.notes.append(
             'The process can end, and its average is then 0. Did you mean "total"?'
         )
+    if not np.isfinite(solution.value):
+        solution.notes.append("No policy is sure to end from the start, so the total is infinite.")
     return solution
 
 

@@ -3,7 +3,8 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ from dpsolve.heuristics import catalogue
 from dpsolve.heuristics.scoring import Trial
 from dpsolve.models.model import Model
 from dpsolve.models.policy import Policy
+from dpsolve.models.tabulated import as_model
 from dpsolve.simulation.estimate import Estimate, Lengths, estimate, half_width
 from dpsolve.simulation.exact import exact_value
 from dpsolve.simulation.runs import Runner
@@ -20,9 +22,10 @@ from dpsolve.solvers.problem import operator_of
 from dpsolve.solvers.run import AUTO, TOLERANCE
 from dpsolve.solvers.solution import Solution
 from dpsolve.solvers.solve import solve
-from dpsolve.studies.policies import OPTIMAL, as_model, known_name, resolved, split
-from dpsolve.studies.records import Results, comparison_table
+from dpsolve.studies.policies import OPTIMAL, known_name, resolved, split
+from dpsolve.studies.records import comparison_table
 from dpsolve.studies.regret import Regret, regret_by_state
+from dpsolve.studies.results import Results
 from dpsolve.support.archive import plain
 from dpsolve.support.checkpoint import Checkpoint, fingerprint
 from dpsolve.support.errors import InvalidModel, TooLarge, unknown
@@ -122,15 +125,17 @@ class Comparison(Tabular):
         return repr(self.table())
 
     def save(self, path: PathLike) -> None:
-        """Write the table as `.csv`, or else the records and the rules and trained policies."""
-        named = {
-            o.policy: o._policy
-            for o in reversed(self.outcomes)
-            if o._policy and o._policy._criterion
-        }
-        Results(self.to_records(), {name: policy._export() for name, policy in named.items()}).save(
-            path
-        )
+        """Write the records as `.csv`, or else with the rules and trained policies.
+
+        A second policy with the same name is saved as "NAME 2", and so on.
+        """
+        seen, policies = Counter[str](), {}
+        for outcome in self:
+            seen[outcome.policy] += 1
+            if outcome._policy and outcome._policy._criterion:
+                name = f"{outcome.policy} {seen[outcome.policy]}".removesuffix(" 1")
+                policies[name] = outcome._policy._export()
+        Results(self.to_records(), policies).save(path)
 
 
 def compare(
@@ -220,7 +225,7 @@ def _entries(model: Model, policies: Any) -> list[tuple[str, Any]]:
     if isinstance(policies, Mapping) and "name" not in policies:
         entries = [(str(label), given) for label, given in policies.items()]
     else:
-        listed = policies if isinstance(policies, list | tuple) else [policies]
+        listed = policies if isinstance(policies, list | tuple | Set | Iterator) else [policies]
         entries = [
             (given.get("label", "") if isinstance(given, Mapping) else "", given)
             for given in listed

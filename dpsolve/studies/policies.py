@@ -1,18 +1,19 @@
 """From anything that names or describes a policy, to its value."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dpsolve.heuristics.catalogue import rules
-from dpsolve.heuristics.rule import tuned
 from dpsolve.heuristics.scoring import Trial
+from dpsolve.heuristics.tuning import tuned
 from dpsolve.learning.catalogue import LEARNERS
-from dpsolve.mdp.core import MDP
+from dpsolve.models.given_policies import FunctionPolicy, TablePolicy
 from dpsolve.models.model import Model
-from dpsolve.models.policy import FunctionPolicy, Policy, TablePolicy
-from dpsolve.models.table import Tabulated
+from dpsolve.models.policy import Policy
+from dpsolve.models.tabulated import as_model
 from dpsolve.simulation.estimate import Estimate, Lengths, estimate
 from dpsolve.simulation.exact import exact_value
 from dpsolve.solvers import criteria
@@ -26,19 +27,13 @@ from dpsolve.support.errors import InvalidModel, unknown
 OPTIMAL = "optimal"
 
 
-def as_model(problem: Any) -> Model:
-    if isinstance(problem, MDP):
-        return Tabulated.of(problem)
-    if not isinstance(problem, Model):
-        raise InvalidModel(f"Expected an MDP or an instance of a Model, not {problem!r}.")
-    return problem
-
-
 def split(given: Any) -> tuple[Any, dict[str, Any]]:
     """A policy and its settings, from either alone or from a mapping with the key `name`."""
     if isinstance(given, Mapping) and "name" in given:
         settings = {key: value for key, value in given.items() if key not in ("name", "label")}
         nested = settings.pop("settings", {})
+        if not isinstance(nested, Mapping):
+            raise InvalidModel(f"A policy's settings are names with values, not {nested!r}.")
         return given["name"], settings | dict(nested)
     return given, {}
 
@@ -46,7 +41,8 @@ def split(given: Any) -> tuple[Any, dict[str, Any]]:
 def known_name(model: Model, name: str) -> str:
     known = {own.lower(): own for own in (OPTIMAL, *rules(model), *LEARNERS)}
     if name.lower() not in known:
-        raise unknown("policy", name, known.values())
+        error = unknown("policy", name, known.values())
+        raise InvalidModel(f"{error} In a file or command, name your own as file.py:function.")
     return known[name.lower()]
 
 
@@ -57,22 +53,32 @@ def resolved(model: Model, given: Any, trial: Trial) -> Policy:
         policy._criterion = criteria.to_keys(trial.criterion)
         return policy
     if callable(given):
-        return tuned(lambda **chosen: FunctionPolicy(model, given, **chosen), settings, trial)
+        make = functools.partial(FunctionPolicy, model, given, trial.criterion)
+        return tuned(make, settings, trial)
     if settings:
         raise InvalidModel(f"This policy has no settings, but was given {', '.join(settings)}.")
     if isinstance(given, Policy):
-        return given._in(model)
+        return given._in(model, trial.criterion)
     if isinstance(given, str | Solution):
         solution = solve(model, trial.criterion) if isinstance(given, str) else given
-        named = (solution._about.model, solution._about.parameters) == model._identity
-        own = named if solution.model is None else as_model(solution.model) == model
-        table = TablePolicy.of(model._instance(solution.criterion) if own else model, solution)
-        if own and solution.criterion == trial.criterion:
-            table.name = OPTIMAL
-        return table
+        return _from_solution(model, solution, trial.criterion)
     if isinstance(given, Mapping):
         return TablePolicy.of_mapping(model, given)
     return _from_array(model, given, trial.criterion)
+
+
+def _from_solution(model: Model, solution: Solution, criterion: Criterion) -> Policy:
+    about, solved_for = solution._about, solution.criterion
+    named = (about.model, about.parameters) == model._identity
+    own = named if solution.model is None else as_model(solution.model) == model
+    if solution._evaluated and solution._policy is not None:
+        return solution._policy._in(model, criterion)
+    optimal = own and not solution._evaluated
+    like = model._like(about.space.layout, about.settings, solved_for)
+    table = TablePolicy.of(model._instance(solved_for) if optimal else like, solution)
+    if optimal and solved_for == criterion:
+        table.name = OPTIMAL
+    return table._in(model, criterion)
 
 
 def _from_array(model: Model, given: Any, criterion: Criterion) -> Policy:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from dpsolve.heuristics.rule import listed
+from dpsolve.heuristics.tuning import listed
 from dpsolve.models.catalogue import model_class
 from dpsolve.models.model import Model
 from dpsolve.models.parameters import Count, Number, Positive, changed, explained
@@ -18,7 +18,8 @@ from dpsolve.solvers.run import AUTO, TOLERANCE
 from dpsolve.studies.toml_text import plain_key, read_toml, read_value, tidied
 from dpsolve.studies.user_code import load_named, names_code
 from dpsolve.support.errors import InvalidModel
-from dpsolve.support.files import PathLike, decode, read_bytes, relative_to
+from dpsolve.support.files import PathLike, decode, located, read_bytes, relative_to
+from dpsolve.support.numbers import typed_number
 
 _CRITERION_KEYS = ("criterion", "discount", "horizon")
 
@@ -116,11 +117,23 @@ def dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield prefix + key, value
 
 
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+
+
 class Problem:
     """A problem file, with any overrides, each written `KEY=VALUE`."""
 
     def __init__(self, path: PathLike, overrides: Sequence[str] = ()) -> None:
-        self.path, self.folder = Path(path), Path(path).resolve().parent
+        if Path(path).suffix.lower() == ".py":
+            raise InvalidModel(
+                f'{path} is Python. Name it in a .toml file: model = "{Path(path).name}:Name".'
+            )
+        self.folder = Path(path).resolve().parent
         self.text, self.overrides = decode(read_bytes(path), path), list(overrides)
         try:
             self._read()
@@ -144,7 +157,6 @@ class Problem:
             self.contents.parameters.keys() & Contents.model_fields.keys() - self._fields.keys()
         ):
             raise InvalidModel(f"{key} is not a parameter. Move it above [parameters].")
-        self.search = self._named(self.check.search)
         changes = {}
         for override in self.overrides:
             key, equals, text = override.partition("=")
@@ -152,17 +164,25 @@ class Problem:
                 raise InvalidModel(f"--set needs KEY=VALUE, not '{override}'.")
             changes[key.strip().removeprefix("parameters.")] = read_value(text)
         self._changes = tidied(changes, self._spellings)
+        self.search = self._free(self.check.search)
         self.instances = [self._instance(swept) for swept in self._combinations()]
 
-    def _named(self, table: Mapping[str, Any]) -> dict[str, Any]:
-        return tidied(dict(dotted(table)), self._spellings)
+    def _free(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """The ranges of a sweep or search, but for those that an override fixes."""
+        named = tidied(dict(dotted(table)), self._spellings)
+        return {
+            k: v for k, v in named.items() if not {k, k.partition(".")[0]} & self._changes.keys()
+        }
+
+    def named_files(self) -> set[Path]:
+        """Every parameter that is text, read as a path."""
+        with relative_to(self.folder):
+            texts = set(_texts([instance.parameters for instance in self.instances]))
+            return {located(text).resolve() for text in texts if len(text) < 250}
 
     def _combinations(self) -> list[dict[str, Any]]:
         sweep, found = self.contents.sweep, []
-        for grid in map(self._named, sweep if isinstance(sweep, list) else [sweep]):
-            free = {
-                k: v for k, v in grid.items() if not {k, k.partition(".")[0]} & self._changes.keys()
-            }
+        for free in map(self._free, sweep if isinstance(sweep, list) else [sweep]):
             values = [listed(key, given) or [given] for key, given in free.items()]
             found += [dict(zip(free, picked, strict=True)) for picked in itertools.product(*values)]
         return [
@@ -173,7 +193,7 @@ class Problem:
         changes = swept | self._changes
         keys = {key: getattr(self.contents, key) for key in _CRITERION_KEYS}
         own = {
-            key: changes.pop(key)
+            key: typed_number(changes.pop(key))
             for key in _CRITERION_KEYS
             if key in changes and key not in self._fields
         }

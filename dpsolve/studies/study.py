@@ -14,7 +14,7 @@ from dpsolve.solvers.run import Progress, Run
 from dpsolve.solvers.solution import Solution
 from dpsolve.solvers.solve import solve
 from dpsolve.studies.problem_file import Check, Compare, Instance, Problem
-from dpsolve.studies.user_code import names_code, source_of
+from dpsolve.studies.user_code import names_code, source_of, with_helpers
 from dpsolve.studies.workers import Workers
 from dpsolve.support.checkpoint import Checkpoint, fingerprint
 from dpsolve.support.errors import Error, InvalidModel
@@ -123,11 +123,13 @@ class Study:
         asked = [job.verb, job.seed, dict(job.compare), dict(job.check)]
         # One solve may go on to a tighter tolerance, but finished rows of a sweep would be stale.
         asked += [job.method, job.tolerance] * (len(self.problem.instances) > 1)
-        code = [np.frombuffer(read_bytes(path), np.uint8) for path in self.workers._files]
+        code = [
+            np.frombuffer(read_bytes(path), np.uint8) for path in with_helpers(self.workers._files)
+        ]
         return fingerprint(asked, [i.criterion_keys for i in self.problem.instances], models, code)
 
     def single(self, progress: Progress | None) -> tuple[Any, Records]:
-        spread = self.workers.map if self.workers.parallel else None
+        spread = self.workers.map if self.workers._parallel else None
         with self._saving():
             return self.job.run(self.problem.instances[0], self.checkpoint, progress, spread)
 
@@ -139,10 +141,10 @@ class Study:
                 yield k, saved
             else:
                 left.append(k)
-        here = saving if not self.workers.parallel else None
+        here = saving if not self.workers._parallel else None
         items = [(instances[k], here and here.within(str(k))) for k in left]
         with self._saving():
-            for position, result in self.workers.finished(self.job.records, items):
+            for position, result in self.workers._finished(self.job.records, items):
                 if saving and not isinstance(result, Error):
                     saving.put(str(left[position]), result, now=False)
                 yield left[position], result

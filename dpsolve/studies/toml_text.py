@@ -45,7 +45,7 @@ def plain_key(key: str) -> str:
 
 
 def tidied(value: Any, spellings: Mapping[str, str] | None = None) -> Any:
-    """Tables with keys in lower case, or as `spellings` has them, at every depth."""
+    """Tables with keys in lower case, or as `spellings` has them; in distributions too."""
     if isinstance(value, list):
         return [tidied(item, spellings) for item in value]
     if not isinstance(value, Mapping):
@@ -56,7 +56,13 @@ def tidied(value: Any, spellings: Mapping[str, str] | None = None) -> Any:
         name = key if key in own.values() else own.get(plain_key(key), plain_key(key))
         if name in table:
             raise InvalidModel(f"The key {name} is given twice.")
-        table[name] = (
-            tidied(item) if isinstance(item, Mapping) and "kind" in map(plain_key, item) else item
-        )
+        table[name] = _distributions_tidied(item)
     return table
+
+
+def _distributions_tidied(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_distributions_tidied, value))
+    return (
+        tidied(value) if isinstance(value, Mapping) and "kind" in map(plain_key, value) else value
+    )

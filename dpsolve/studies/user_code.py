@@ -47,7 +47,21 @@ def load_module(path: Path) -> types.ModuleType:
             ) from error
         finally:
             sys.path.remove(str(path.parent))
+        # Its functions may import their neighbours later, which must not hide a library.
+        sys.path += [str(path.parent)] * (str(path.parent) not in sys.path)
     return sys.modules[name]
+
+
+def with_helpers(paths: list[Path]) -> list[Path]:
+    """Users' files, and the modules in their folders that they have imported."""
+    folders = {Path(str(load_module(path).__file__)).parent for path in paths}
+    helpers = []
+    for name in sorted(name for name in list(sys.modules) if not name.startswith("dpsolve")):
+        own = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        homes = [folder.joinpath(*name.split(".")) for folder in folders]
+        if own and any(own in (f"{home}.py", str(home / "__init__.py")) for home in homes):
+            helpers.append(Path(own))
+    return [*paths, *helpers]
 
 
 def load_named(reference: str) -> Any:

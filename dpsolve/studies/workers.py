@@ -27,10 +27,10 @@ class Workers:
         self._jobs, self._scheduler = jobs, scheduler
         self._client: Any = None
         self._files: list[Path] = []
-        self.parallel = jobs > 1 or scheduler is not None
+        self._parallel = jobs > 1 or scheduler is not None
 
     def __enter__(self) -> Self:
-        if not self.parallel:
+        if not self._parallel:
             return self
         try:
             from distributed import Client
@@ -66,7 +66,7 @@ class Workers:
         if self._client:
             self._client.close()
 
-    def finished(
+    def _finished(
         self, function: Callable[..., Any], items: Sequence[Item]
     ) -> Iterator[tuple[int, Any]]:
         """Each item's position and result as it finishes. A failure's result is its exception."""
@@ -89,7 +89,7 @@ class Workers:
 
     def map(self, function: Callable[..., Any], items: Sequence[Item]) -> list[Any]:
         """The results in order. The first failure is raised."""
-        wrapped = dict(self.finished(_boxed, [(function, item) for item in items]))
+        wrapped = dict(self._finished(_boxed, [(function, item) for item in items]))
         for k in range(len(items)):
             if isinstance(wrapped[k], Exception):
                 raise wrapped[k]

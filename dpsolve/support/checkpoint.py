@@ -1,9 +1,11 @@
 """Progress that is saved now and then, so that a long computation can resume."""
 
+import contextlib
 import hashlib
 import json
+import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +19,25 @@ _LEAST_PAUSE = 2.0
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of nested plain data and arrays."""
+    """A digest of nested plain data, arrays and other objects."""
     digest = hashlib.sha256()
 
     def fallback(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             digest.update(np.ascontiguousarray(value).data)
             return list(value.shape)
+        # The text of a large object leaves most of it out.
+        if not isinstance(value, np.generic):
+            with contextlib.suppress(Exception):
+                digest.update(pickle.dumps(value, 5))
         return plain(value)
 
-    digest.update(json.dumps(parts, default=fallback, sort_keys=True).encode())
+    def keyed(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): keyed(item) for key, item in value.items()}
+        return list(map(keyed, value)) if isinstance(value, list | tuple) else value
+
+    digest.update(json.dumps(keyed(parts), default=fallback, sort_keys=True).encode())
     return digest.hexdigest()
 
 
@@ -72,6 +83,8 @@ class Checkpoint:
 
     def flush(self) -> None:
         root, began = self._root, time.monotonic()
-        content = {"problem": root._problem, "entries": root._entries}
-        write_archive(root._path, "checkpoint", content)
+        # An empty file would only stand in the way of the corrected command.
+        if root._entries:
+            content = {"problem": root._problem, "entries": root._entries}
+            write_archive(root._path, "checkpoint", content)
         root._due = time.monotonic() + max(_LEAST_PAUSE, 20 * (time.monotonic() - began))

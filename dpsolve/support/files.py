@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import shutil
 import unicodedata
 import uuid
 import warnings
@@ -92,13 +93,16 @@ def check_writable(path: PathLike) -> None:
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose bytes take the place of `path` only once they are all on disk."""
     check_writable(path)
-    draft = Path(path).with_name(f".dpsolve-{uuid.uuid4().hex}.part")
+    target = Path(path).resolve()
+    draft = target.with_name(f".dpsolve-{uuid.uuid4().hex}.part")
     try:
         with open(draft, "wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, path)
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
     except OSError as error:
         raise InvalidModel(f"Cannot write {path}: {error.strerror}.") from None
     finally:

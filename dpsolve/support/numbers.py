@@ -1,5 +1,6 @@
-"""Numbers as people type them: 1/3, 25%, 0,5 and 1 200."""
+"""Numbers as people type them: 1/3, 25%, 0,5 and 1 200, and bounds as they are printed."""
 
+import math
 import re
 from fractions import Fraction
 
@@ -38,3 +39,17 @@ def typed_number(value: object) -> object:
     """A number for text such as "1/3" or "25%"; anything else is returned as it is."""
     number = read_number(value) if isinstance(value, str) and "," not in value else None
     return value if number is None else float(number)
+
+
+def outward(lower: float, upper: float) -> tuple[str, str]:
+    """Bounds rounded outwards, so that what is printed is proven too."""
+    if not math.isfinite(upper - lower):
+        return str(lower), str(upper)
+    size = max(abs(lower), abs(upper), 1e-300)
+    digits = max(
+        min(-math.floor(math.log10(upper - lower or size)), 9 - math.floor(math.log10(size))), 0
+    )
+    if digits > 15:
+        return repr(lower), repr(upper)
+    low, high = math.floor(lower * 10**digits), math.ceil(upper * 10**digits)
+    return f"{low / 10**digits:.{digits}f}", f"{high / 10**digits:.{digits}f}"

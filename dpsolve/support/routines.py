@@ -143,7 +143,14 @@ def machine_code(method: Any, returns: Any, arguments: tuple[Any, ...]) -> int:
     """The address of `method`, compiled for as many of `arguments` as it takes."""
     try:
         function = method.__func__
-        result = _compile(function, returns, arguments[: function.__code__.co_argcount])
+        taken = list(inspect.signature(function).parameters.values())
+        for parameter in taken[len(arguments) :]:
+            if parameter.default is parameter.empty:
+                raise TypeError(f"nothing is passed for its argument '{parameter.name}'")
+        if "random" in _names(function) and not hasattr(method.__self__, "random"):
+            raise TypeError("it draws random numbers, which is the job of a Chance stage")
+        defaults = [types.Omitted(parameter.default) for parameter in taken[len(arguments) :]]
+        result = _compile(function, returns, (*arguments[: len(taken)], *defaults))
     except Exception as error:
         lines = [line.strip() for line in str(error).splitlines() if line.strip()]
         cause = next((line for line in lines if not line.startswith("Failed in")), "")

@@ -16,6 +16,8 @@ from dpsolve.support.files import PathLike, decode, read_bytes
 from dpsolve.support.numbers import read_number
 
 _Lines = list[tuple[int, list[Any]]]
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?!N/?[AV]$|[A-Z/0_]+[!?]$)")
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060]")
 
 
@@ -76,8 +78,9 @@ def _find_table(path: PathLike, data: bytes, required: Sequence[str]) -> tuple[_
             if hits == len(wanted):
                 found.append((lines[position:], delimiter))
                 break
-        if found and delimiter:
-            break
+    if found and found[0][1]:
+        # A title ignores punctuation, so the wrong delimiter can find a lone one too.
+        return max(found, key=lambda reading: len(reading[0][0][1]))
     if len(found) > 1:
         raise InvalidModel(f"{path} has several sheets with these columns. Keep just one.")
     if not found:
@@ -137,7 +140,7 @@ def _data_rows(path: PathLike, lines: _Lines, columns: Sequence[str]) -> list[Ro
     rows = []
     for number, cells in body:
         filled = [cell for cell in cells if cell is not None]
-        if not filled or cells == header or (len(filled) == 1 and str(filled[0]).startswith("#")):
+        if not filled or cells == header or (len(filled) == 1 and _COMMENT.match(str(filled[0]))):
             continue
         place = f"{path}, row {number}"
         if any(cell is not None for cell in cells[len(header) :]):

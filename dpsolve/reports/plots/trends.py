@@ -1,6 +1,8 @@
 """Plots over iterations, time, settings and sweeps."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,13 @@ from matplotlib.axes import Axes
 
 from dpsolve.heuristics.scoring import Trial
 from dpsolve.models.policy import Policy
+from dpsolve.models.tabulated import as_model
 from dpsolve.reports.plots.style import COLOURS, SHADES, axes, series, text, whole_ticks, words
 from dpsolve.reports.summaries import quantity
 from dpsolve.simulation.runs import REPORTING, Runner, streams
 from dpsolve.solvers.criteria import Average
 from dpsolve.solvers.solution import Solution
-from dpsolve.studies.policies import as_model, resolved
+from dpsolve.studies.policies import resolved
 from dpsolve.studies.records import inputs, varying
 from dpsolve.studies.regret import Regret
 from dpsolve.support.errors import InvalidModel, unknown
@@ -93,12 +96,17 @@ def sweep(
     if x not in keys:
         raise unknown("swept parameter", x, keys)
     lines: dict[str, list[tuple[Any, Any]]] = {}
+    seen = Counter[str]()
     for record, row in zip(listed, rows, strict=True):
+        if x not in row:
+            continue
         figures = record.get("measures", {}) | record
         if y not in figures:
             raise unknown("figure", y, figures)
+        what = record.get("policy") or record.get("claim")
+        seen[place := f"{what} {row}"] += 1
         name = [
-            record.get("policy") or record.get("claim"),
+            what if seen[place] == 1 or not what else f"{what} {seen[place]}",
             *(f"{words(key)} {text(row.get(key))}" for key in keys if key != x),
         ]
         several = isinstance(figures[y], list)
@@ -154,7 +162,10 @@ def cost_surface(tuned: Policy, *, ax: Axes | None = None) -> Axes:
     """A tuned rule's cost over the one or two settings that were searched, with the best marked."""
     if not tuned.tried:
         raise InvalidModel(f"{tuned.name} was not tuned, so it has no cost surface.")
-    ax, names = axes(ax), list(tuned.tried[0][0])[:2]
+    names = list(tuned.tried[0][0])[:2]
+    if not all(isinstance(at[name], Real) for at, _ in tuned.tried for name in names):
+        raise InvalidModel("A cost surface needs settings that are numbers.")
+    ax = axes(ax)
     points = np.array(
         [[*(settings[name] for name in names), cost] for settings, cost in tuned.tried], float
     )

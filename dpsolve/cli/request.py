@@ -1,0 +1,75 @@
+"""The options of `solve`, `compare` and `check`, and what they ask for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dpsolve.studies.problem_file import Problem
+from dpsolve.studies.study import Job
+from dpsolve.studies.toml_text import read_value
+from dpsolve.support.errors import InvalidModel
+from dpsolve.support.files import check_writable
+
+
+@dataclass(frozen=True)
+class Request:
+    verb: str
+    file: Path
+    overrides: list[str] | None
+    json: bool
+    method: str | None
+    tolerance: float | None
+    seed: int | None
+    save: Path | None
+    report: Path | None
+    checkpoint: Path | None
+    jobs: int
+    scheduler: str | None
+    max_iterations: int | None = None
+    explain: bool = False
+    rational: bool = False
+    policies: list[str] | None = None
+    claims: list[str] | None = None
+
+    def job(self, problem: Problem) -> Job:
+        compare, check = problem.compare, problem.check
+        if self.policies:
+            named = [
+                read_value(name) if name.lstrip().startswith("{") else name
+                for name in self.policies
+            ]
+            compare = compare.model_copy(update={"policies": named})
+        if self.claims:
+            check = check.model_copy(update={"claims": self.claims})
+        given = {name: getattr(self, name) for name in ("method", "tolerance", "seed")}
+        chosen = [
+            getattr(problem.contents, name) if value is None else value
+            for name, value in given.items()
+        ]
+        if self.seed is not None and self.seed < 0:
+            raise InvalidModel(f"--seed must be a whole number from 0, not {self.seed}.")
+        # With --explain, the cap is on the steps that are shown.
+        cap = None if self.explain else self.max_iterations
+        return Job(self.verb, *chosen, cap, compare, check)  # type: ignore[call-arg]
+
+    def check_outputs(self, problem: Problem) -> None:
+        """Refuse now what could not be written after the work is done."""
+        single = len(problem.instances) == 1
+        if (self.explain or self.rational) and not single:
+            raise InvalidModel(
+                "--explain and --rational are for one instance. Fix the swept keys with --set."
+            )
+        searching = self.verb == "check" and single and bool(problem.search)
+        endings = [".npz", ".csv", *[".md", ".tex"] * self.explain, *[".toml"] * searching]
+        if self.save and self.save.suffix.lower() not in endings:
+            raise InvalidModel(f"--save {self.save} must end in {' or '.join(endings)}.")
+        if self.report and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InvalidModel(f"--report {self.report} must end in .html.")
+        written = [path.resolve() for path in (self.save, self.report, self.checkpoint) if path]
+        if len({*written, self.file.resolve()}) <= len(written):
+            raise InvalidModel(
+                "The problem file, --save, --report and --checkpoint must be different files."
+            )
+        for path in written:
+            if path.exists() and path in problem.named_files():
+                raise InvalidModel(f"The problem reads {path.name}. Write to another file.")
+            check_writable(path)

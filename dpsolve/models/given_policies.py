@@ -1,0 +1,119 @@
+"""The policies that users give: a function of the state, or a table."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dpsolve.mdp.description import action_number
+from dpsolve.mdp.space import Grid, Listed, grid_index, search
+from dpsolve.models import stepping as at
+from dpsolve.models.interpreter import Mirror
+from dpsolve.models.model import Model
+from dpsolve.models.policy import Policy
+from dpsolve.models.program import Program
+from dpsolve.solvers.criteria import Criterion, Finite
+from dpsolve.solvers.solution import Solution
+from dpsolve.support.arrays import Array
+from dpsolve.support.errors import InvalidModel
+
+
+class FunctionPolicy(Policy):
+    """A user's `function(s, **settings)`, which returns an action, or a list for a block.
+
+    If it has an argument `period` that nothing is given for, it gets the period, from 0.
+    """
+
+    def __init__(
+        self, model: Model, function: Callable[..., Any], criterion: Criterion, /, **settings: Any
+    ) -> None:
+        super().__init__(model, **settings)
+        self.name = getattr(function, "__name__", "function")
+        self._function, self._arguments = function, settings.copy()
+        self._dated = "period" in _required(function)[1:] and "period" not in settings
+        if self._dated and not isinstance(criterion, Finite):
+            raise InvalidModel(f"{self.name} takes the period, so it needs a finite horizon.")
+        self._periods = criterion.horizon if isinstance(criterion, Finite) and self._dated else 1
+
+    def _chosen(self, s: Any, period: int) -> Any:
+        dated = {"period": int(period)} if self._dated else {}
+        return self._function(self.model._shown(s), **self._arguments, **dated)
+
+    def _in(self, model: Model, criterion: Criterion) -> Policy:
+        moved = FunctionPolicy(model, self._function, criterion, **self._arguments)
+        moved.name, moved.settings, moved.tried = self.name, self.settings, self.tried
+        moved._criterion = self._criterion if model == self.model else {}
+        return moved
+
+    def _routine(self, program: Program) -> tuple[int, int, int]:
+        schema = program.schema
+        mirror = Mirror("State", schema.layout)
+
+        def decide(stage: int) -> None:
+            chosen = self._chosen(mirror.read(program.state.tolist()), program.clock[0])
+            if not isinstance(chosen, list | tuple | np.ndarray):
+                program.result[0] = action_number(chosen, schema.names[stage])
+                return
+            place, count = schema.place[stage], 1
+            while schema.place.get(stage + count):
+                count += 1
+            if len(chosen) != count:
+                raise InvalidModel(f"the policy gave {len(chosen)} actions for {count} decision(s)")
+            program.plan[place : place + count] = [
+                action_number(a, schema.names[stage + j]) for j, a in enumerate(chosen)
+            ]
+            program.plan[-1] = 1
+
+        return *program.interpret(decide), 0
+
+
+def _required(function: Callable[..., Any]) -> list[str]:
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:
+        return []
+    return [name for name, one in parameters.items() if one.default is one.empty]
+
+
+class TablePolicy(Policy):
+    """One action for each state of a space, and for each period if there are several."""
+
+    name = "table"
+
+    def __init__(self, model: Model, space: Any, actions: Any) -> None:
+        super().__init__(model)
+        space = model._own_space(space)
+        self.table = np.atleast_2d(actions).astype(np.int32)
+        self._periods, self.order = len(self.table), space.order
+        none, gridded = np.zeros(0, np.int64), isinstance(space, Grid)
+        self.lows: Array = space.lows if gridded else none
+        self.counts: Array = space.counts if gridded else none
+        self.strides = space.strides if gridded else none
+        self.rows = space.rows(np.arange(0 if gridded else space.size))
+
+    @classmethod
+    def of(cls, model: Model, solution: Solution) -> "TablePolicy":
+        policy = cls(model, solution._about.space, solution.policy)
+        policy.name = "solution"
+        return policy
+
+    @classmethod
+    def of_mapping(cls, model: Model, actions: Mapping[Any, Any]) -> "TablePolicy":
+        if not actions:
+            raise InvalidModel("This policy's mapping from state to action is empty.")
+        schema = model._schema
+        rows = np.array([model._row(state) for state in actions])
+        names = [schema.names[schema.stage_of(row)] for row in rows]
+        numbers = np.array(list(map(action_number, actions.values(), names)))
+        order = np.lexsort(rows[:, schema.order[::-1]].T)
+        return cls(model, Listed(schema.layout, rows[order], schema.order), numbers[order])
+
+    def act(self, s: Any, period: int) -> int:
+        if len(self.lows):
+            state = grid_index(s.row_, self.lows, self.counts, self.strides)
+        else:
+            state = search(s.row_, self.rows, self.order)
+        if state < 0:
+            raise at.Fault("the policy's table has no such state")
+        return self.table[min(period, len(self.table) - 1), state]
