@@ -78,8 +78,10 @@ def _find_table(path: PathLike, data: bytes, required: Sequence[str]) -> tuple[_
             if hits == len(wanted):
                 found.append((lines[position:], delimiter))
                 break
+        # Titles ignore punctuation, so a header that is one cell may have the wrong delimiter.
+        if found and delimiter and len(found[-1][0][0][1]) > 1:
+            break
     if found and found[0][1]:
-        # A title ignores punctuation, so the wrong delimiter can find a lone one too.
         return max(found, key=lambda reading: len(reading[0][0][1]))
     if len(found) > 1:
         raise InvalidModel(f"{path} has several sheets with these columns. Keep just one.")
