@@ -401,3 +401,34 @@ def test_a_condition_does_not_bend_a_claim():
     line = "order decreasing in stock where {} > 10"
     one, other = dpsolve.check(solution, [line.format("stock"), line.format("max(stock)")])
     assert one.checked == other.checked > 0
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_modularity_on_scattered_states_against_every_rectangle(seed):
+    rng = np.random.default_rng(seed)
+    cells = [(x, y) for x in range(5) for y in range(4) if rng.random() < 0.55]
+    worth = {cell: float(rng.random() < 0.15) for cell in cells}
+
+    def land(s, k, tally):
+        s.x, s.y = cells[k]
+
+    def earn(s, action, tally):
+        tally.gain += worth[s.x, s.y]
+
+    class Scattered(dpsolve.Model):
+        def define(self):
+            odds = dict.fromkeys(range(len(cells)), 1 / len(cells))
+            stages = [dpsolve.Decision("a", [0], earn), dpsolve.Chance(odds, land)]
+            start = dict(zip("xy", cells[0], strict=True))
+            return dpsolve.System(start=start, rewards=["gain"], stages=stages)
+
+    crossed = [
+        worth[a, b] + worth[c, d] - worth[a, d] - worth[c, b]
+        for a, b in cells
+        for c, d in cells
+        if a < c and b < d and (a, d) in worth and (c, b) in worth
+    ]
+    claims = ["value submodular in x, y", "value supermodular in y, x"]
+    sub, sup = dpsolve.check(dpsolve.solve(Scattered()), claims)
+    assert bool(sub) == (bool(crossed) and max(crossed) <= 0)
+    assert bool(sup) == (bool(crossed) and min(crossed) >= 0)

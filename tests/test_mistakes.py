@@ -54,6 +54,10 @@ def test_random_rules_and_stages_get_no_exact_value():
             dpsolve.evaluate(problem, lambda s: coin.choice([0, 1]))
     run = dpsolve.simulate(table, lambda s: coin.choice([0, 1]), periods=200)
     assert run.value == pytest.approx(3, abs=0.2)
+    tuned = dpsolve.policy(table, lambda s, odds: int(coin.random() < odds), odds=[0.5, 0.2])
+    assert tuned.settings == {"odds": 0.2}
+    with pytest.raises(InvalidModel, match="different results"):
+        dpsolve.solve(model_of(ONE, Chance(lambda s: coin.randrange(9), pay)))
     with pytest.raises(InvalidModel, match="different results"):
         dpsolve.solve(model_of(Decision("a", [0], lambda s, a, t: pay(s, coin.random(), t))))
 
@@ -139,6 +143,8 @@ def test_a_rule_may_take_the_period():
     ):
         assert dpsolve.evaluate(problem, rule, Finite(5)).value == pytest.approx(2)
         assert dpsolve.simulate(problem, rule, Finite(5), replications=2).value == 2
+        optional = dpsolve.evaluate(problem, lambda s, period=0: period % 2, Finite(5))
+        assert optional.value == pytest.approx(2)
         with pytest.raises(InvalidModel, match="finite horizon"):
             dpsolve.evaluate(problem, rule)
 

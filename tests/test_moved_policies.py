@@ -63,3 +63,26 @@ def test_an_evaluation_is_not_called_optimal(tmp_path):
     dpsolve.report(dpsolve.load(tmp_path / "poor.npz"), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
     assert "Under base-stock, the cost" in page and "The optimal" not in page
+
+
+@pytest.mark.parametrize("change", [{"state_names": ["b", "a"]}, {"action_names": ["y", "x"]}])
+def test_names_in_another_order_are_not_read_by_number(change):
+    def mdp(**names):
+        names = {"state_names": ["a", "b"], "action_names": ["x", "y"]} | names
+        return dpsolve.MDP.from_arrays([[[0.5, 0.5]] * 2] * 2, costs=[[0, 1], [1, 0]], **names)
+
+    for given in (solve(mdp()), policy(mdp(), "optimal"), evaluate(mdp(), {"a": "x", "b": "y"})):
+        with pytest.raises(InvalidModel, match="other"):
+            evaluate(mdp(**change), given)
+
+
+def test_hidden_limits_do_not_bend_a_moved_policy():
+    slow = lost_sales(1, demand={"kind": "poisson", "mean": 2.2})
+    named = {"name": "constant-order", "quantity": 2}
+    rule = policy(lost_sales(1), **named)
+    assert evaluate(slow, rule).value == pytest.approx(evaluate(slow, named).value)
+    demand = {"kind": "uniform", "low": 0, "high": 4}
+    capped = lost_sales(0, 9, unmet="backordered", demand=demand, max_order=3)
+    parts = (solution := solve(capped)).measures
+    dearer = evaluate(capped.model_copy(update={"shortage": 18}), solution)
+    assert dearer.value == pytest.approx(parts["holding"] + 2 * parts["shortage"])

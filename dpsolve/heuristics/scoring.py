@@ -4,12 +4,13 @@ import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dpsolve.models.mistakes import Unrepeatable
 from dpsolve.models.policy import Policy
 from dpsolve.simulation.estimate import Lengths, run_totals, summary
 from dpsolve.simulation.exact import exact_value
 from dpsolve.simulation.runs import TUNING, VALIDATING, Runner, streams
 from dpsolve.solvers.criteria import Criterion
-from dpsolve.support.errors import NotConverged, TooLarge
+from dpsolve.support.errors import InvalidModel, NotConverged, TooLarge
 
 _QUICK_STATES = 400_000
 
@@ -37,6 +38,10 @@ class Trial:
             except TooLarge:
                 if self.exact:
                     return float("inf")
+                self.exact = False
+            except InvalidModel as error:
+                if not isinstance(error.__cause__, Unrepeatable):
+                    raise
                 self.exact = False
         return self._simulated(Runner(policy))
 

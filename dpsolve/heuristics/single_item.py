@@ -9,6 +9,7 @@ import numpy as np
 from dpsolve.heuristics.guide import Guide
 from dpsolve.heuristics.rule import Rule
 from dpsolve.heuristics.scoring import Trial
+from dpsolve.models.policy import Policy
 from dpsolve.models.single_item import SingleItem
 from dpsolve.solvers.criteria import Average, Criterion
 from dpsolve.solvers.solve import solve
@@ -122,6 +123,12 @@ class ConstantOrder(_Ordering):
             depth = math.ceil(20 * demand.variance / spare) + (model.lead_time + 2) * self.quantity
             return model._variant(_ceiling=depth + 1)
         return model
+
+    def _in(self, model: Any, criterion: Criterion) -> Policy:
+        # It stops at a ceiling that is harmless only for the demand that it was made for.
+        if model == self.model or not isinstance(model, SingleItem):
+            return super()._in(model, criterion)
+        return ConstantOrder(model, Trial(criterion), quantity=self.quantity)
 
     def act(self, s: Any) -> int:
         return _within(self, s, self.quantity)

@@ -152,6 +152,11 @@ class FixedLot(Model):
         # A policy's n and t are part of it.
         return self._variant(**chosen)
 
+    def _cut_like(self, solved: Any) -> Model:
+        if len(solved.demand_rates) != len(self.demand_rates):
+            raise InvalidModel(f"This policy is for {len(solved.demand_rates)} retailers.")
+        return self._variant(_tops=solved._tops)
+
     def _covering(self, criterion: Criterion, rows: Array, actions: Array) -> "FixedLot":
         raise InvalidModel(
             "fixed-lot rules differ in n and t too, so their gap is not a sum by state."

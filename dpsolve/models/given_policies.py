@@ -22,7 +22,7 @@ from dpsolve.support.errors import InvalidModel
 class FunctionPolicy(Policy):
     """A user's `function(s, **settings)`, which returns an action, or a list for a block.
 
-    If it has an argument `period` that nothing is given for, it gets the period, from 0.
+    Under a finite horizon, an argument `period` that is no setting gets the period, from 0.
     """
 
     def __init__(
@@ -31,10 +31,11 @@ class FunctionPolicy(Policy):
         super().__init__(model, **settings)
         self.name = getattr(function, "__name__", "function")
         self._function, self._arguments = function, settings.copy()
-        self._dated = "period" in _required(function)[1:] and "period" not in settings
-        if self._dated and not isinstance(criterion, Finite):
+        period = None if "period" in settings else _period_argument(function)
+        self._dated = period is not None and isinstance(criterion, Finite)
+        if period and period.default is period.empty and not self._dated:
             raise InvalidModel(f"{self.name} takes the period, so it needs a finite horizon.")
-        self._periods = criterion.horizon if isinstance(criterion, Finite) and self._dated else 1
+        self._periods = getattr(criterion, "horizon", 1) if self._dated else 1
 
     def _chosen(self, s: Any, period: int) -> Any:
         dated = {"period": int(period)} if self._dated else {}
@@ -68,12 +69,11 @@ class FunctionPolicy(Policy):
         return *program.interpret(decide), 0
 
 
-def _required(function: Callable[..., Any]) -> list[str]:
+def _period_argument(function: Callable[..., Any]) -> inspect.Parameter | None:
     try:
-        parameters = inspect.signature(function).parameters
+        return dict(list(inspect.signature(function).parameters.items())[1:]).get("period")
     except ValueError:
-        return []
-    return [name for name, one in parameters.items() if one.default is one.empty]
+        return None
 
 
 class TablePolicy(Policy):
@@ -96,6 +96,7 @@ class TablePolicy(Policy):
     def of(cls, model: Model, solution: Solution) -> "TablePolicy":
         policy = cls(model, solution._about.space, solution.policy)
         policy.name = "solution"
+        policy._require_names(solution._about.action_names)
         return policy
 
     @classmethod
@@ -108,6 +109,9 @@ class TablePolicy(Policy):
         numbers = np.array(list(map(action_number, actions.values(), names)))
         order = np.lexsort(rows[:, schema.order[::-1]].T)
         return cls(model, Listed(schema.layout, rows[order], schema.order), numbers[order])
+
+    def _limited(self, model: Any, criterion: Criterion) -> Model:
+        return model._cut_like(self.model)
 
     def act(self, s: Any, period: int) -> int:
         if len(self.lows):

@@ -1,6 +1,7 @@
 """Catching the mistakes in users' functions that would otherwise give a quiet wrong answer."""
 
 import dis
+import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Sequence
@@ -10,15 +11,19 @@ from dpsolve.models.system import Chance, Decision
 from dpsolve.support.arrays import Array
 from dpsolve.support.errors import InvalidModel
 
-UNREPEATABLE = (
-    "the same call gave different results, so there is no exact answer. Draw random numbers in a "
-    "Chance stage, and keep nothing between calls. A random rule can be simulated: exact = false"
-)
+
+class Unrepeatable(InvalidModel):
+    def __str__(self) -> str:
+        return (
+            "the same call gave different results, so there is no exact answer. Draw random "
+            "numbers in a Chance stage, and keep nothing between calls. A random rule can be "
+            "simulated: exact = false"
+        )
 
 
 def repeats(call: int) -> int:
     """How many times to make a function's `call`-th call again, to see if it is random."""
-    return 20 if call < 4 else int(call < 100)
+    return 20 if call < 4 else 4 * (call < 100)
 
 
 def watched(callback: Callable[[int], None], vectors: Sequence[Array]) -> Callable[[int], None]:
@@ -35,16 +40,22 @@ def watched(callback: Callable[[int], None], vectors: Sequence[Array]) -> Callab
             callback(value)
             results.add(b"".join(vector.tobytes() for vector in vectors))
         if len(results) > 1:
-            raise InvalidModel(UNREPEATABLE)
+            raise Unrepeatable
 
     return run
 
 
 def _attributes(stage: Decision | Chance, operation: str) -> set[str]:
-    """The attribute names that a stage's own functions load or store."""
-    codes = [part.__code__ for part in vars(stage).values() if hasattr(part, "__code__")]
-    steps = (step for code in codes for step in dis.get_instructions(code))
-    return {step.argval for step in steps if step.opname == operation}
+    """The variables of their state argument that a stage's own functions load or store."""
+    found = set()
+    for function in (part for part in vars(stage).values() if hasattr(part, "__code__")):
+        state = next(iter(inspect.signature(function).parameters), None)
+        for before, step in itertools.pairwise(dis.get_instructions(function.__code__)):
+            # Newer Pythons load two variables in one instruction.
+            owner = before.argval[-1:] if isinstance(before.argval, tuple) else (before.argval,)
+            if step.opname == operation and owner == (state,):
+                found.add(step.argval)
+    return found
 
 
 def warn_of_lost_scratch(stages: Sequence[Any], scratch: Collection[str]) -> None:

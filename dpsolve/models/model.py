@@ -69,10 +69,12 @@ class Model(BaseModel):
         super().__init_subclass__(**options)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise InvalidModel(
-            f"A model cannot be changed. Use model_copy(update={{'{name}': ...}}) for another "
-            "parameter value, and a state variable for what changes over time."
-        )
+        if not name.startswith("_"):
+            raise InvalidModel(
+                f"A model cannot be changed. Use model_copy(update={{'{name}': ...}}) for another "
+                "parameter value, and a state variable for what changes over time."
+            )
+        super().__setattr__(name, value)
 
     def define(self) -> System:
         """The state variables, the accounts and the stages of one period."""
@@ -95,8 +97,17 @@ class Model(BaseModel):
 
     def _columns_in(self, other: "Model") -> Array | None:
         """The variable of `other` that each of this model's is added to; None if there is none."""
-        own = self._schema.layout
-        return np.arange(own.width) if own.shapes == other._schema.layout.shapes else None
+        own, theirs = self._schema.layout, other._schema.layout
+        if own.shapes != theirs.shapes:
+            return None
+        return np.array([theirs.columns.index(column) for column in own.columns])
+
+    def _cut_like(self, solved: "Model") -> "Model":
+        """This model with the limits that keep it to the states of a `solved` instance."""
+        return self
+
+    def _action_names(self) -> list[Any]:
+        return list(self._schema.names.values())
 
     def _window(self) -> tuple[int, int] | None:
         """The periods `[first, stop)` that `Average` is taken over, if not the long run."""
@@ -120,7 +131,7 @@ class Model(BaseModel):
 
     def _own_space(self, space: Space) -> Space:
         """The states of a solution or table, as this model's stages see them."""
-        if space.layout.shapes != self._schema.layout.shapes:
+        if list(space.layout.shapes.items()) != list(self._schema.layout.shapes.items()):
             raise InvalidModel("This policy is for a model with other state variables.")
         return space
 
@@ -166,7 +177,7 @@ class Model(BaseModel):
         decisions = tuple(stage.name for stage in schema.decisions.values())
         words = (
             decisions,
-            list(schema.names.values()),
+            self._action_names(),
             schema.accounts,
             schema.phase,
             schema.system.period,

@@ -1,6 +1,7 @@
 """What all policies share, and running one in a model that it was not made for."""
 
 import contextlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -102,6 +103,11 @@ class Policy:
                 "To use one period's actions throughout, pass that row of it."
             )
 
+    def _require_names(self, names: Sequence[Any]) -> None:
+        """Actions pass between models by number, so named ones must be in the same order."""
+        if any(names) and list(names) != self.model._action_names():
+            raise InvalidModel(f"{self.name} is for other actions, or another order of them.")
+
     def _learned(self) -> dict[str, Any]:
         """What a saved policy needs beyond its name and settings."""
         return {}
@@ -153,8 +159,9 @@ class Moved(Policy):
         self.name, self.settings, self.source = source.name, source.settings, source
         self._periods, self._effort = source._periods, source._effort
         self.columns = model._columns_in(source.model)
-        if self.columns is None or model._schema.names != source.model._schema.names:
-            raise InvalidModel(f"{self.name} is for a model with other state variables or actions.")
+        if self.columns is None:
+            raise InvalidModel(f"{self.name} is for a model with other state variables.")
+        self._require_names(source.model._action_names())
 
     @property
     def _plans(self) -> bool:

@@ -195,8 +195,9 @@ class Program:
         self.guide[part] = part.start + np.searchsorted(cumulative, np.arange(count) / count)
 
     def _offer(self, distribution: Any) -> None:
-        self._write(len(self._distributions), Distribution.of(distribution))
-        self.result[0] = 0
+        self._write(len(self._distributions), offered := Distribution.of(distribution))
+        # The hash lets a repeated call show whether the offer itself is random.
+        self.result[:2] = 0, hash(offered.values.tobytes() + offered.probabilities.tobytes())
 
     def _terminal(self) -> tuple[int, int]:
         ended = self.schema.system.terminal

@@ -50,7 +50,7 @@ class Schema:
                 raise InvalidModel(f"The name {name!r} must be one word, such as holding_cost.")
         scratch = self.working.shapes.keys() - self.layout.shapes.keys()
         if self.phase:
-            warn_of_lost_scratch(self.stages, scratch - self.tallies.shapes.keys())
+            warn_of_lost_scratch(self.stages, scratch)
         self.durations = self._durations()
         self.names = dict(zip(self.decisions, self._action_names(), strict=True))
         # A block is a run of decisions with no chance between them, which may be planned at once.

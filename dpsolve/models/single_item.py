@@ -159,6 +159,10 @@ class SingleItem(Model):
     def _like(self, layout: Layout, chosen: Mapping[str, Any], criterion: Criterion) -> Model:
         return self._reduced(criterion) if "position" in layout.shapes else self
 
+    def _cut_like(self, solved: Any) -> Model:
+        uncut = self.backlog_limit is None and isinstance(solved, SingleItem) and not solved._lost
+        return self._variant(backlog_limit=solved.backlog_limit) if uncut else self
+
     def _columns_in(self, other: Model) -> Array | None:
         if getattr(other, "_by_position", False):
             return np.zeros(self._schema.layout.width, np.int64)

@@ -104,6 +104,14 @@ class Tabulated(Model):
             raise InvalidModel("This policy is for a problem with other states.")
         return Grid.numbered(own.size)
 
+    def _columns_in(self, other: Model) -> Any:
+        if isinstance(other, Tabulated):
+            self._own_space(other._mdp.about.space)
+        return super()._columns_in(other)
+
+    def _action_names(self) -> list[Any]:
+        return list(self._mdp.about.action_names)
+
     def _contents(self) -> Any:
         return self._mdp.export()
 

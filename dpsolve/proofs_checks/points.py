@@ -3,6 +3,7 @@
 import ast
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,18 @@ from dpsolve.support.errors import InvalidModel
 # A direction adds each weight to a column, which may differ from row to row.
 Direction = list[tuple[int, Array]]
 _INDICES = frozenset("ijk")
+_AT_ONCE = 20_000
 
 
 class Points:
-    """States, or state-action pairs if the claim is about `q`, as rows of named columns."""
+    """States, or state-action pairs if the claim is about `q`, as rows of named columns.
+
+    Attributes:
+        gaps: Whether a move from one of them to the next has had to cross a gap.
+    """
 
     def __init__(self, evidence: Evidence, claim: Claim, period: int) -> None:
-        self.evidence, self.claim, self.period = evidence, claim, period
+        self.evidence, self.claim, self.period, self.gaps = evidence, claim, period, False
         about = self.about = evidence.about
         self.space, shapes = about.space, dict(about.space.layout.shapes)
         words = names_in(claim.subject) - shapes.keys()
@@ -85,10 +91,16 @@ class Points:
         at = np.minimum(np.searchsorted(self.keys, keys), self.size - 1)
         return np.where((self.keys[at] == keys) & (states >= 0), at, -1)
 
+    @cached_property
+    def _actions(self) -> Array:
+        return np.unique(self.action)
+
     def levels(self, columns: Array) -> Array:
         """The values that any of `columns` takes, in rising order."""
         width = self.space.layout.width
-        found = [self.evidence.levels(c) if c < width else self.action for c in np.unique(columns)]
+        found = [
+            self.evidence.levels(c) if c < width else self._actions for c in np.unique(columns)
+        ]
         return np.unique(np.concatenate(found)).astype(np.int64)
 
     def constant(self, node: ast.expr) -> float:
@@ -171,14 +183,18 @@ class Patch:
         rank = np.searchsorted(levels, here + 1, "right")
         while (going := rank < len(levels)).any():
             left, here, rank = left[going], here[going], rank[going]
-            part = Patch(self.whole, self.points[left], self.rows[left], self.known)
-            own = [(w, c if len(c) == 1 else c[left]) for w, c in direction]
-            met = part.moved(own, levels[rank] - here).inside
-            distance[left[met]] = (levels[rank] - here)[met]
-            rank = np.where(met, len(levels), rank + 1)
+            block = min(_AT_ONCE // len(left) + 1, len(levels) - rank.min())
+            tried = np.minimum(rank[:, None] + np.arange(block), len(levels) - 1)
+            steps, each = levels[tried] - here[:, None], np.repeat(left, block)
+            part = Patch(self.whole, self.points[each], self.rows[each], self.known)
+            own = [(w, c if len(c) == 1 else c[each]) for w, c in direction]
+            met = part.moved(own, steps.ravel()).inside.reshape(steps.shape)
+            found = met.any(axis=1)
+            distance[left[found]] = steps[found, met[found].argmax(axis=1)]
+            rank = np.where(found, len(levels), rank + block)
         if distance.max() > 1:
             near = self.moved(direction, distance)
-            near.distance = distance
+            near.distance, self.whole.gaps = distance, True
         return near
 
     def neighbours(self) -> Iterator["Patch"]:

@@ -43,7 +43,7 @@ def _stated(patches: list[Patch], weights: list[Any], words: str, room: Any = 0.
     )
 
 
-def _inequalities(patch: Patch) -> Iterator[Inequalities]:
+def _inequalities(patch: Patch, wide: bool) -> Iterator[Inequalities]:
     claim, directions = patch.whole.claim, patch.directions()
     limits = patch.whole.limits
     if claim.kind == "change":
@@ -71,21 +71,36 @@ def _inequalities(patch: Patch) -> Iterator[Inequalities]:
         if claim.kind == "L-natural":
             # That is submodularity, with one more direction: all the others backwards.
             directions = [*directions, opposite(sum(directions, []))]  # noqa: RUF017
-        step = patch.moved if claim.kind == "L-natural" else patch.following
-        sides = [(direction, step(direction)) for direction in directions]
-        for (_, one), (direction, two) in itertools.combinations(sides, 2):
-            yield _stated(
-                [patch, one, two, one.moved(direction, two.distance)],
-                [-1, 1, 1, -1],
-                "the first and last figures are out of balance with the middle two",
-            )
+        for one, two in itertools.combinations(directions, 2):
+            for square in _rectangles(patch, one, two) if wide else [_square(patch, one, two)]:
+                words = "the first and last figures are out of balance with the middle two"
+                yield _stated(square, [-1, 1, 1, -1], words)
 
 
-def _line(patch: Patch, direction: Direction) -> Iterator[tuple[Array, Array, Array]]:
-    distance = np.zeros(len(patch.points))
+def _square(patch: Patch, one: Direction, two: Direction) -> list[Patch]:
+    step = patch.moved if patch.whole.claim.kind == "L-natural" else patch.following
+    beside, above = step(one), step(two)
+    return [patch, beside, above, beside.moved(two, above.distance)]
+
+
+def _rectangles(patch: Patch, one: Direction, two: Direction) -> Iterator[list[Patch]]:
+    """For each point above, the narrowest rectangle that has all its corners."""
+    for height, above in _line(patch, two):
+        waiting = above.inside.copy()
+        for _, beside in _line(patch, one):
+            if not (waiting := waiting & beside.inside).any():
+                break
+            corner = beside.moved(two, height)
+            corner.inside &= waiting
+            waiting &= ~corner.inside
+            yield [patch, beside, above, corner]
+
+
+def _line(patch: Patch, direction: Direction) -> Iterator[tuple[Array, Patch]]:
+    distance = np.zeros(len(patch.points), np.int64)
     while (patch := patch.following(direction)).inside.any():
         distance = distance + patch.distance
-        yield distance, patch.points, _figures(patch)
+        yield distance, patch
 
 
 def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
@@ -94,7 +109,8 @@ def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
     slope = np.zeros(len(here))
     for side in (opposite(direction), direction):
         worst, end = np.full(len(here), -np.inf), np.full((3, len(here)), np.nan)
-        for distance, points, figures in _line(patch, side):
+        for distance, other in _line(patch, side):
+            points, figures = other.points, _figures(other)
             fall = sign * (here - figures)
             score = fall + distance * slope if ends else fall / distance
             worse = score > worst
@@ -118,13 +134,17 @@ def _k_convex(patch: Patch, direction: Direction, size: float) -> Inequalities:
 
 def judge(points: Points) -> Finding:
     with np.errstate(invalid="ignore"):  # Infinite values cannot be compared with each other.
-        return _judge(points)
+        finding = _judge(points, False)
+        # Squares of neighbours tile every rectangle only where there are no gaps.
+        return (
+            _judge(points, True) if points.claim.kind == "submodular" and points.gaps else finding
+        )
 
 
-def _judge(points: Points) -> Finding:
+def _judge(points: Points, wide: bool) -> Finding:
     evidence, finding = points.evidence, Finding()
     for patch in points.patches():
-        for batch in _inequalities(patch):
+        for batch in _inequalities(patch, wide):
             slack, gross = batch.slack, abs(patch.weight()) * sum(map(np.abs, batch.weights))
             finding.checked += int((~np.isnan(slack)).sum())
             suspect = slack < -gross * evidence.tie

@@ -11,7 +11,7 @@ from dpsolve.mdp.core import MDP
 from dpsolve.models.builder import build_mdp
 from dpsolve.models.faults import described
 from dpsolve.models.given_policies import FunctionPolicy, TablePolicy
-from dpsolve.models.mistakes import UNREPEATABLE, repeats
+from dpsolve.models.mistakes import Unrepeatable, repeats
 from dpsolve.models.policy import Policy
 from dpsolve.models.tabulated import Tabulated
 from dpsolve.solvers.answer import Answer
@@ -72,7 +72,7 @@ def _asked(policy: FunctionPolicy, state: int, period: int, times: int) -> Any:
     try:
         first, *again = (policy._chosen(SimpleNamespace(state=state), period) for _ in range(times))
         if any(action != first for action in again):
-            raise InvalidModel(UNREPEATABLE)
+            raise Unrepeatable
     except Exception as error:
         place = policy.model._mdp.about.space.text(state)
         raise InvalidModel(f"In state {place}: {described(error)}.") from error

@@ -174,9 +174,7 @@ def compare(
     entries, lengths = _entries(model, policies), Lengths(replications, periods, warm_up)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         named = [
-            (label, getattr(name, "__name__", name), own)
-            for label, given in entries
-            for name, own in [split(given)]
+            (label, _named(name), own) for label, given in entries for name, own in [split(given)]
         ]
         ending = getattr(criterion, "terminal_values", None)
         checkpoint = Checkpoint(
@@ -212,6 +210,11 @@ def compare(
             outcome, model._schema.sign if optimum is None else optimum._about.sign, optimum, bound
         )
     return Comparison(model, criterion, outcomes, optimum, bound)
+
+
+def _named(given: Any) -> Any:
+    """What stands for a policy in a checkpoint. A finished one holds timings, and saves nothing."""
+    return str(given) if isinstance(given, Solution | Policy) else getattr(given, "__name__", given)
 
 
 def _is_optimal(given: Any) -> bool:

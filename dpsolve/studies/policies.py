@@ -73,10 +73,13 @@ def _from_solution(model: Model, solution: Solution, criterion: Criterion) -> Po
     own = named if solution.model is None else as_model(solution.model) == model
     if solution._evaluated and solution._policy is not None:
         return solution._policy._in(model, criterion)
-    optimal = own and not solution._evaluated
-    like = model._like(about.space.layout, about.settings, solved_for)
-    table = TablePolicy.of(model._instance(solved_for) if optimal else like, solution)
-    if optimal and solved_for == criterion:
+    source = model if own else solution.model
+    if source is None or solution._evaluated:
+        home = model._like(about.space.layout, about.settings, solved_for)
+    else:
+        home = as_model(source)._instance(solved_for)
+    table = TablePolicy.of(home, solution)
+    if own and not solution._evaluated and solved_for == criterion:
         table.name = OPTIMAL
     return table._in(model, criterion)
 

@@ -7,6 +7,7 @@ cached builder, simulator and set of learners then serve every model.
 
 import functools
 import inspect
+import random
 from collections.abc import Callable
 from typing import Any
 
@@ -139,6 +140,13 @@ def _compile(function: Callable[..., Any], returns: Any, arguments: tuple[Any, .
     return result
 
 
+def _draws(method: Any) -> bool:
+    names = _names(method.__func__)
+    owners = (getattr(method.__globals__.get(name), "__self__", None) for name in names)
+    imported = any(isinstance(owner, random.Random | np.random.RandomState) for owner in owners)
+    return imported or ("random" in names and not hasattr(method.__self__, "random"))
+
+
 def machine_code(method: Any, returns: Any, arguments: tuple[Any, ...]) -> int:
     """The address of `method`, compiled for as many of `arguments` as it takes."""
     try:
@@ -147,7 +155,7 @@ def machine_code(method: Any, returns: Any, arguments: tuple[Any, ...]) -> int:
         for parameter in taken[len(arguments) :]:
             if parameter.default is parameter.empty:
                 raise TypeError(f"nothing is passed for its argument '{parameter.name}'")
-        if "random" in _names(function) and not hasattr(method.__self__, "random"):
+        if _draws(method):
             raise TypeError("it draws random numbers, which is the job of a Chance stage")
         defaults = [types.Omitted(parameter.default) for parameter in taken[len(arguments) :]]
         result = _compile(function, returns, (*arguments[: len(taken)], *defaults))
