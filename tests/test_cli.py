@@ -262,3 +262,9 @@ def test_explain_shows_as_many_steps_as_are_asked_for(cli):
     options = ["--explain", "--method=value-iteration", "--max-iterations=3"]
     ran = cli("solve", ROOT / "models/taxicab.toml", *options)
     assert ran.status == 0 and "Iteration 3" in ran.out and "Iteration 4" not in ran.out
+
+
+def test_a_model_too_large_for_fractions_is_refused_before_it_is_solved(cli):
+    # A solve would stop first, at its cap, with status 3.
+    ran = cli("solve", ROUTE, "--rational", "--max-iterations=1")
+    assert ran.status == 2 and "up to 300 states" in ran.err

@@ -10,6 +10,7 @@ from dpsolve.cli.main import INTERRUPTED, complain, status_of
 from dpsolve.cli.output import Output, write_files
 from dpsolve.cli.request import Request
 from dpsolve.reports import summaries
+from dpsolve.solvers.rational import small_operator, solve_rational
 from dpsolve.studies.problem_file import Problem
 from dpsolve.studies.study import Records, Study
 from dpsolve.studies.workers import Workers
@@ -42,6 +43,8 @@ def run(request: Request) -> int:
 def _single(request: Request, study: Study, output: Output) -> int:
     (instance,) = study.problem.instances
     try:
+        if request.explain or request.rational:
+            small_operator(instance.model(), instance.criterion())  # Refuse before a long solve.
         states = instance.model().estimated_states()
         with progress.bar(f"about {count_text(states)} states" if states else "working") as show:
             result, records = study.single(progress.closing(show, study.job.tolerance))
@@ -80,8 +83,6 @@ def _lesson(request: Request, study: Study, solution: Any, records: Records) -> 
             )
         )
     if request.rational:
-        from dpsolve.solvers.rational import solve_rational
-
         exact = solve_rational(solution._operator, solution.criterion)
         records[0]["fraction"] = str(exact.value)
         blocks += [f"In exact arithmetic the optimum is {exact.value}.", exact.table()]

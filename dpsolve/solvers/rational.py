@@ -14,6 +14,7 @@ from dpsolve.mdp.description import Description
 from dpsolve.mdp.step import join
 from dpsolve.solvers.criteria import Average, Criterion, Finite, Total, checked
 from dpsolve.solvers.finite import closing_costs
+from dpsolve.solvers.operator import Operator
 from dpsolve.solvers.problem import operator_of
 from dpsolve.solvers.solve import solve
 from dpsolve.support.errors import InvalidModel, TooLarge
@@ -51,18 +52,22 @@ class Pair(NamedTuple):
         return sum((weight * values[state] for state, weight in self.moves.items()), Fraction(0))
 
 
+def small_operator(problem: Any, criterion: Criterion) -> Operator:
+    operator = operator_of(problem, criterion)
+    if (states := operator.about.space.size) > MOST_STATES:
+        raise TooLarge(
+            f"Exact arithmetic is for up to {MOST_STATES} states, and this problem has "
+            f"{states:,}. Make it smaller, or solve it in floating point."
+        )
+    return operator
+
+
 class Small:
     """A flat problem as lists of fractions. With `strict` false, any float is taken as it is."""
 
     def __init__(self, problem: Any, criterion: Criterion, strict: bool = True) -> None:
-        self.operator, self.criterion = operator_of(problem, criterion), criterion
-        self.about = self.operator.about
-        if self.about.space.size > MOST_STATES:
-            raise TooLarge(
-                f"Exact arithmetic is for up to {MOST_STATES} states, and this problem has "
-                f"{self.about.space.size:,}. Make it smaller, or solve it in floating point."
-            )
-        self.strict = strict
+        self.operator, self.criterion = small_operator(problem, criterion), criterion
+        self.about, self.strict = self.operator.about, strict
         mdp = self.operator.explicit()
         self.step = join(list(mdp.steps), even=True)
         self._first_step = (
