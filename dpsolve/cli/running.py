@@ -10,7 +10,6 @@ from dpsolve.cli.main import INTERRUPTED, complain, status_of
 from dpsolve.cli.output import Output, write_files
 from dpsolve.cli.request import Request
 from dpsolve.reports import summaries
-from dpsolve.solvers.rational import small_operator, solve_rational
 from dpsolve.studies.problem_file import Problem
 from dpsolve.studies.study import Records, Study
 from dpsolve.studies.workers import Workers
@@ -43,10 +42,13 @@ def run(request: Request) -> int:
 def _single(request: Request, study: Study, output: Output) -> int:
     (instance,) = study.problem.instances
     try:
-        if request.explain or request.rational:
-            small_operator(instance.model(), instance.criterion())  # Refuse before a long solve.
-        states = instance.model().estimated_states()
+        model = instance.model()
+        states = model.estimated_states()
         with progress.bar(f"about {count_text(states)} states" if states else "working") as show:
+            if request.explain or request.rational:
+                from dpsolve.solvers.rational import small_operator
+
+                small_operator(model, instance.criterion())  # Refuse before a long solve.
             result, records = study.single(progress.closing(show, study.job.tolerance))
         lesson = _lesson(request, study, result, records)
     except Error as error:
@@ -83,6 +85,8 @@ def _lesson(request: Request, study: Study, solution: Any, records: Records) -> 
             )
         )
     if request.rational:
+        from dpsolve.solvers.rational import solve_rational
+
         exact = solve_rational(solution._operator, solution.criterion)
         records[0]["fraction"] = str(exact.value)
         blocks += [f"In exact arithmetic the optimum is {exact.value}.", exact.table()]
